@@ -1,0 +1,1 @@
+"""Signal processing on arrays: no device, socket, file, plot or configuration object."""

@@ -1,0 +1,1 @@
+"""Pilots, tag preambles and channel estimation."""

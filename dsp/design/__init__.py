@@ -1,0 +1,1 @@
+"""Precoder and detector design, cancellation and scheduling."""

@@ -1,0 +1,1 @@
+"""The EPC Gen2 air interface."""

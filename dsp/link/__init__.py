@@ -1,0 +1,1 @@
+"""The beacon air interface: frames, synchronisation, separation and packets."""

@@ -1,0 +1,1 @@
+"""The validated configuration, its profiles and the limits of boards and regions."""

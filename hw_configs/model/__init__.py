@@ -1,0 +1,1 @@
+"""The configuration model, one file to a section."""

@@ -1,0 +1,1 @@
+"""The reader: radios, the control loop and the command line."""

@@ -1,0 +1,1 @@
+"""The radio contract and its drivers."""

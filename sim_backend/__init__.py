@@ -1,0 +1,1 @@
+"""The simulated world, the board emulator and Monte Carlo studies."""

@@ -1,0 +1,1 @@
+"""Propagation and the radio's front end, at sample level."""
