@@ -1,0 +1,33 @@
+"""Gen2's two checksums (EPC UHF Gen2 2.0.1, Annex F). Bits go most significant first."""
+
+import binascii
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def crc5(bits: ArrayLike) -> int:
+    """Return the five bits that a Query sends after `bits`."""
+    return _shift_in(np.asarray(bits, np.uint8).tolist(), 0b01001, polynomial=0b101001)
+
+
+def crc16(bits: ArrayLike) -> int:
+    """Return the 16 bits that are sent after `bits`, which need not fill whole bytes."""
+    bits = np.asarray(bits, np.uint8)
+    whole = len(bits) - len(bits) % 8
+    register = binascii.crc_hqx(np.packbits(bits[:whole]).tobytes(), 0xFFFF)
+    return _shift_in(bits[whole:].tolist(), register, polynomial=0x11021) ^ 0xFFFF
+
+
+def crc16_bytes(data: bytes) -> int:
+    """Return the 16 bits that are sent after `data`."""
+    return binascii.crc_hqx(data, 0xFFFF) ^ 0xFFFF
+
+
+def _shift_in(bits: list[int], register: int, *, polynomial: int) -> int:
+    degree = polynomial.bit_length() - 1
+    for bit in bits:
+        register = (register << 1) ^ (bit << degree)
+        if register >> degree:
+            register ^= polynomial
+    return register

@@ -1,0 +1,259 @@
+"""The demodulator for FM0 and Miller bursts, from programmable and stock tags alike.
+
+The model, for one real stream in which sample i is the mean over [i, i + 1):
+
+    signal(t) = slow drift + amplitude * (2 * chips[k] - 1) + noise,  edges[k] <= t < edges[k + 1]
+
+With the edges from `timing`, the bits are the maximum-likelihood sequence in white noise. With
+Eb/N0 = cycles * amplitude**2 / noise_variance, the bit error rate is about 2 Q(sqrt(2 Eb/N0)) for
+FM0, and about Q(sqrt(Eb/N0)) for Miller, whose nearest sequences differ in only half a bit.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dsp.arrays import Bits, Real
+from dsp.jit import kernel
+from dsp.linecode.codes import LineCode
+from dsp.linecode.timing import find_edges, integral_to
+
+FALSE_ALARM_RATE = 1e-4
+"""White Gaussian noise of any level is called a burst less often than this."""
+
+_DRIFT_CHIPS = 16  # the DC level is taken as constant over this many chips
+
+
+class Burst(NamedTuple):
+    """What `demodulate` found. If `present` is false, the rest is its best fit to noise."""
+
+    present: bool
+    bits: Bits
+    chips: Bits
+    """The decided bits encoded again, with the preamble and the dummy bit."""
+    edges: Real
+    """(chips + 1,) positions in samples, as tracked."""
+    amplitude: float
+    """Half the step from chip 0 to chip 1, with its sign."""
+    noise_variance: float
+    """The variance of one chip's mean about its decided level."""
+
+    @property
+    def start_sample(self) -> float:
+        return float(self.edges[0])
+
+    @property
+    def samples_per_chip(self) -> float:
+        """The mean over the burst."""
+        return float(self.edges[-1] - self.edges[0]) / len(self.chips)
+
+
+def demodulate(
+    signal: Real,
+    code: LineCode,
+    bits: int,
+    samples_per_chip: float,
+    *,
+    start: float = 0.0,
+    start_tolerance: float = 0.0,
+    clock_tolerance: float = 0.0,
+) -> Burst:
+    """Read a burst of `bits` data bits from `signal` (samples,), of any polarity, scale and DC.
+
+    The burst begins within `start_tolerance` samples of `start`, and the tag's clock is within
+    the fraction `clock_tolerance` of `samples_per_chip`. A clock worse than 0.2 % may also wander
+    within the burst, as a stock tag's does. Below 2 samples to a chip, edges that fall inside a
+    sample blur the chips. A sample that is not finite makes the burst absent.
+    """
+    if signal.ndim != 1 or signal.dtype.kind == "c":
+        raise ValueError("the signal must be one real stream")
+    if bits < 0 or not 1.0 <= samples_per_chip < math.inf:
+        raise ValueError("a burst needs 0 or more bits, and at least 1 sample to a chip")
+    if not (math.isfinite(start) and 0 <= start_tolerance < 1e8 and 0 <= clock_tolerance <= 0.4):
+        raise ValueError("start must be finite, start_tolerance 0 to 1e8, clock_tolerance 0 to 0.4")
+    if signal.dtype != np.float32 or not signal.flags.carray:
+        signal = np.array(signal, np.float32)
+    count = code.burst_chips(bits)
+    decided, chips, edges = np.empty(bits, np.uint8), np.empty(count, np.uint8), np.empty(count + 1)
+    present, amplitude, noise_variance = demodulate_into(
+        signal, code.cycles, code.preamble, float(samples_per_chip), float(start),
+        float(start_tolerance), float(clock_tolerance), decided, chips, edges,
+    )  # fmt: skip
+    return Burst(present, decided, chips, edges, amplitude, noise_variance)
+
+
+@kernel
+def demodulate_into(
+    signal: Real,
+    cycles: int,
+    preamble: Bits,
+    samples_per_chip: float,
+    start: float,
+    start_tolerance: float,
+    clock_tolerance: float,
+    bits: Bits,
+    chips: Bits,
+    edges: Real,
+) -> tuple[bool, float, float]:
+    """`demodulate` for other kernels. Returns (present, amplitude, noise_variance).
+
+    `signal` is contiguous float32; `cycles` and `preamble` are the LineCode's. Fills `bits` (n,),
+    `chips` (burst_chips(n),), both uint8, and `edges` (chips + 1,), float64. Checks nothing.
+    """
+    count = len(chips)
+    slack = start_tolerance + samples_per_chip
+    longest = count * samples_per_chip / (1.0 - 1.1 * clock_tolerance - min(clock_tolerance, 0.025))
+    low = int(min(max(start - slack, 0.0), len(signal)))
+    high = int(min(max(start + slack + longest + 1.0, low), len(signal)))
+    sums = _running_sum(signal[low:high])
+    trials = find_edges(
+        sums, cycles, preamble, samples_per_chip, start - low, start_tolerance, clock_tolerance,
+        edges,
+    )  # fmt: skip
+    levels = np.empty(count)
+    per_sample = count / (edges[count] - edges[0])
+    below = integral_to(sums, edges[0])
+    for k in range(count):
+        above = integral_to(sums, edges[k + 1])
+        levels[k] = (above - below) * per_sample
+        below = above
+    for k in range(count + 1):
+        edges[k] += low
+    match = 0.0
+    for k in range(len(preamble)):
+        chips[k] = preamble[k]
+        match += levels[k] * (2.0 * preamble[k] - 1.0) / len(preamble)
+    if cycles == 1:
+        _decide_fm0(levels[len(preamble) :], match, bits, chips[len(preamble) :])
+    else:
+        _decide_miller(levels[len(preamble) :], match, cycles, bits, chips[len(preamble) :])
+    amplitude, noise_variance, evidence = _fit(levels, chips)
+    # A union bound over every message and timing that could have been chosen. The preamble must
+    # also hold its share, or a steady tone would pass for a row of zeros.
+    needed = len(bits) * math.log(2.0) + math.log(trials / FALSE_ALARM_RATE)
+    return evidence > needed and match / amplitude > 0.5, amplitude, noise_variance
+
+
+@kernel
+def render(chips: Bits, edges: Real, out: Real) -> None:
+    """Overwrite `out` (samples,) with the share of each sample that the tag spends in state 1.
+
+    Chip k lasts from `edges[k]` to `edges[k + 1]`. The tag idles at 0 outside the burst, which
+    may reach past either end of `out`. A Burst's own signal is 2 * amplitude * out, plus DC.
+    """
+    size = len(out)
+    for i in range(size):
+        out[i] = 0.0
+    # Spread each step over the two samples that it touches, then add the steps up.
+    before = 0.0
+    for k in range(len(chips) + 1):
+        level = float(chips[k]) if k < len(chips) else 0.0
+        edge = edges[k] if edges[k] > 0.0 else 0.0
+        if edge < size:
+            whole = int(edge)
+            # Shares on a binary grid add up without rounding, even in float32.
+            late = int((edge - whole) * 2.0**20 + 0.5) / 2.0**20
+            out[np.uint64(whole)] += (level - before) * (1.0 - late)
+            if whole + 1 < size:
+                out[np.uint64(whole + 1)] += (level - before) * late
+        before = level
+    for i in range(size - 1):
+        out[i + 1] += out[i]
+
+
+@kernel
+def _running_sum(signal: Real) -> Real:
+    """Sum the signal less its mean. One spare entry at the end saves `integral_to` a test."""
+    size = len(signal)
+    mean = 0.0
+    for i in range(size):
+        mean += signal[i]
+    mean /= max(size, 1)
+    sums = np.empty(size + 2)
+    sums[0] = total = 0.0
+    for i in range(size):
+        total += signal[i] - mean
+        sums[i + 1] = total
+    sums[size + 1] = total
+    return sums
+
+
+@kernel
+def _decide_fm0(levels: Real, polarity: float, bits: Bits, chips: Bits) -> None:
+    """Every bit boundary has a step, and the direction of each is an independent decision."""
+    opening = 0
+    for k in range(len(bits)):
+        following = int((levels[2 * k + 2] - levels[2 * k + 1]) * polarity > 0.0)
+        chips[2 * k], chips[2 * k + 1] = opening, 1 - following
+        bits[k] = opening ^ following
+        opening = following
+    chips[2 * len(bits)] = chips[2 * len(bits) + 1] = opening
+
+
+@kernel
+def _decide_miller(levels: Real, polarity: float, cycles: int, bits: Bits, chips: Bits) -> None:
+    """Viterbi's search. A state is a bit's two half-bit phases: 0 ++, 1 --, 2 +-, 3 -+."""
+    count = len(bits) + 1
+    choices = np.empty(count, np.uint8)
+    score0 = score1 = score2 = -math.inf
+    score3 = 0.0
+    for k in range(count):
+        early = late = 0.0
+        for pair in range(cycles >> 1):
+            j = 2 * (k * cycles + pair)
+            early += levels[np.uint64(j)] - levels[np.uint64(j + 1)]
+            late += levels[np.uint64(j + cycles)] - levels[np.uint64(j + cycles + 1)]
+        zero, one = (early + late) * polarity, (early - late) * polarity
+        choices[k] = (
+            (score3 > score1)
+            + 2 * (score2 > score0)
+            + 4 * (score3 > score0)
+            + 8 * (score2 > score1)
+        )
+        score0, score1, score2, score3 = (
+            max(score1, score3) + zero,
+            max(score0, score2) - zero,
+            max(score0, score3) + one,
+            max(score1, score2) - one,
+        )
+    state = 2 + int(score3 > score2)
+    for k in range(count - 1, -1, -1):
+        if k < len(bits):
+            bits[k] = state >> 1
+        first = 1 - (state & 1)
+        second = first ^ (state >> 1)
+        for pair in range(cycles >> 1):
+            j = 2 * (k * cycles + pair)
+            chips[np.uint64(j)], chips[np.uint64(j + 1)] = first, 1 - first
+            chips[np.uint64(j + cycles)], chips[np.uint64(j + cycles + 1)] = second, 1 - second
+        state = 2 + first if (choices[k] >> state) & 1 else second
+
+
+@kernel
+def _fit(levels: Real, chips: Bits) -> tuple[float, float, float]:
+    """Fit the chips and a stepwise DC to the levels: (amplitude, noise variance, evidence).
+
+    Noise alone fits one given row of chips this well with a probability below exp(-evidence).
+    """
+    count = len(chips)
+    pieces = max(count // _DRIFT_CHIPS, 1)
+    energy = match = norm = 0.0
+    for piece in range(pieces):
+        first = piece * _DRIFT_CHIPS
+        size = _DRIFT_CHIPS if piece < pieces - 1 else count - first
+        total = ones = squares = product = 0.0
+        for k in range(size):
+            level, chip = levels[np.uint64(first + k)], float(chips[np.uint64(first + k)])
+            total += level
+            ones += chip
+            squares += level * level
+            product += level * chip
+        energy += squares - total * total / size
+        match += product - total * ones / size
+        norm += ones - ones * ones / size
+    if not 0.0 < energy < math.inf:
+        return 0.0, energy / count, 0.0
+    residual = max(energy - match * match / norm, 1e-15 * energy)
+    freedom = count - pieces - 1
+    return match / norm / 2, residual / freedom, freedom / 2 * math.log(energy / residual)
