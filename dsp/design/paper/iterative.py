@@ -15,9 +15,10 @@ class IterativeDesign:
     """What Algorithm 2 found, and how it got there."""
 
     precoder: Complex  # f, (N,)
+    start: Complex  # where the first search began
+    searched: Complex  # where the best search ended, which is what the paper returns
     iterations: int  # searches made
-    spread: float  # standard deviation of the rates at the best search's end, bit/s/Hz
-    kept_start: bool  # no search beat the start, so `precoder` is the start
+    spread: float  # standard deviation of the rates at `searched`, bit/s/Hz
 
 
 def iterative_design(
@@ -48,8 +49,9 @@ def iterative_design(
     elif np.shape(start) != (antennas,) or not np.isfinite(start).all():
         raise ValueError(f"start must be {antennas} finite numbers, one for each antenna")
     first = unit(np.asarray(start, dtype=complex))
+    start = np.sqrt(power_w) * first
     if tags == 0:
-        return IterativeDesign(np.sqrt(power_w) * first, 0, 0.0, True)
+        return IterativeDesign(start, start, start, 0, 0.0)
 
     origin, best, best_sinr, best_spread, iterations = first, first, -np.inf, np.inf, 0
     while iterations < max_iterations:
@@ -62,9 +64,11 @@ def iterative_design(
         if spread < tolerance:
             break
         origin = _toward(links.forward[np.argmin(sinr)].conj(), origin, rng)
-    kept_start = not as_printed and bool(links.sinr(first).min() > best_sinr)
-    precoder = np.sqrt(power_w) * (first if kept_start else best)
-    return IterativeDesign(precoder, iterations, best_spread, kept_start)
+    searched = np.sqrt(power_w) * best
+    keep_start = not as_printed and links.sinr(first).min() > best_sinr
+    return IterativeDesign(
+        start if keep_start else searched, start, searched, iterations, best_spread
+    )
 
 
 def _search(links: Links, origin: Complex) -> Complex:

@@ -189,7 +189,7 @@ def test_algorithm_2_keeps_a_better_start_unless_run_as_printed():
         )
         assert best.min() == pytest.approx(max(first.min(), searched.min()))
         assert printed.spread == pytest.approx(np.std(np.log2(1 + searched)), abs=1e-9)
-        kept += ours.kept_start
+        kept += first.min() > searched.min()
     assert 0 < kept < 12
 
 
