@@ -1,0 +1,167 @@
+"""Columns of numbers as text. They are parsed once, in pieces, into a temporary binary file."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hw_configs.text import detect_encoding
+from reader.errors import InputError
+from reader.files.raw import FORMAT_FLAG, FORMATS
+from reader.files.request import PIECE_BYTES, Contents, Request, quote
+from reader.files.streams import Encoding, Extent, Packed
+from reader.files.tables import MAX_COLUMNS, Table, interpret
+from reader.files.text_dialect import Dialect, detect_dialect, is_blank, is_numbers, tidy
+
+MAX_TEXT_BYTES = 512 << 20
+MAX_LINE_CHARS = 8 << 20
+MAX_TITLE_LINES = 1000
+_HEAD_BYTES = 1 << 16
+_DIALECT_ROWS = 20_000
+
+
+def looks_like_text(data: Extent) -> bool:
+    """Whether the file starts with rows of numbers, which binary samples never do."""
+    head = data.read(0, _HEAD_BYTES)
+    text = head.decode(detect_encoding(head), "replace")
+    if re.search("[\x00-\x08\x7f]", text[:-1]):
+        return False
+    lines = [line for line in tidy(text.replace("\r", "\n")).split("\n") if not is_blank(line)]
+    return 2 * sum(map(is_numbers, lines[-20:])) > len(lines[-20:])
+
+
+def open_text(data: Extent, request: Request) -> Contents:
+    if data.size > MAX_TEXT_BYTES:
+        raise InputError(
+            f"text files are limited to {MAX_TEXT_BYTES >> 20} MiB. "
+            "Save the samples as raw cf32 or f32, or as .npy."
+        )
+    pieces = _pieces(data)
+    lines = next(pieces).split("\n")
+    first = _first_row(lines)
+    body = [tidy(line) for line in lines[first : first + _DIALECT_ROWS]]
+    titles = [line for line in lines[:first] if not is_blank(line)]
+    hint = 1 + FORMATS[request.format][1] if request.format else None
+    header = titles[-1] if titles else ""
+    dialect = detect_dialect([line for line in body if is_numbers(line)], header, hint)
+
+    parser = _Parser(dialect, first + 1)
+    spooled = request.spool(map(parser.parse, chain(["\n".join(lines[first:])], pieces)))
+    encoding = Encoding.of("f8")
+    if parser.width > MAX_COLUMNS or (parser.width > 2 and parser.height == 1):
+        table = Table(spooled, encoding, (parser.height, parser.width), dialect.is_complex)
+        return interpret(table.columns(), request)
+    columns = [Packed(spooled, encoding, parser.width, dialect.is_complex)]
+    return interpret(columns, request, _column_names(titles, parser.width))
+
+
+def _pieces(data: Extent) -> Iterator[str]:
+    """Runs of whole lines, each without its last line break."""
+    encoding = detect_encoding(data.read(0, _HEAD_BYTES))
+    # A byte that does not decode is harmless in a title, and is reported in a number.
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), True)
+    rest = ""
+    for start in range(0, data.size, PIECE_BYTES):
+        final = start + PIECE_BYTES >= data.size
+        text = rest + decoder.decode(data.read(start, PIECE_BYTES), final)
+        if "\x00" in text:
+            raise InputError(f"it is not text. If it holds raw samples, give {FORMAT_FLAG}.")
+        if len(text.partition("\n")[0]) > MAX_LINE_CHARS:
+            raise InputError(
+                f"it has a line of more than {MAX_LINE_CHARS:,} characters. "
+                "Save one sample to a line."
+            )
+        lines, newline, rest = text.rpartition("\n")
+        if final:
+            yield text
+        elif newline and start == 0 and len(rest) > len(lines):
+            rest = text  # titles above one long row: keep them with it
+        elif newline:
+            yield lines
+
+
+def _first_row(lines: list[str]) -> int:
+    for index, line in enumerate(lines[: MAX_TITLE_LINES + 1]):
+        if is_numbers(tidy(line)):
+            return index
+    shown = next((line for line in reversed(lines[:MAX_TITLE_LINES]) if line.strip()), None)
+    if shown is None:
+        raise InputError("it holds no samples.")
+    raise InputError(
+        f"it does not start with rows of numbers: a line reads {quote(shown)}. Keep only columns "
+        f"of numbers or, if it holds raw samples, give {FORMAT_FLAG}."
+    )
+
+
+def _column_names(titles: list[str], width: int) -> list[str]:
+    """Names from the lines above the numbers. Oscilloscopes put units on a second line."""
+    names = [""] * width
+    for title in reversed(titles[-2:]):
+        cells = _header_cells(title, width)
+        if not cells or (any(names) and not re.fullmatch(r"[(\[]?\w{0,6}[)\]]?", names[0])):
+            break
+        if any(names) and not re.fullmatch(r"\W*(?:.?s|sec\w*|.?v|volts?)\W*", names[0], re.I):
+            break
+        names = [f"{cell} {unit}".strip() for cell, unit in zip(cells, names, strict=True)]
+    return names
+
+
+def _header_cells(title: str, width: int) -> list[str]:
+    title = title.lstrip("#%/ \ufeff")
+    for separator in (r"[;|]", r"\t", ",", r"\s+(?![(\[])"):
+        cells = [cell.strip(" \t\"'\u00a0") for cell in re.split(separator, title[:10_000])]
+        for choice in (cells, [cell for cell in cells if cell]):
+            if len(choice) == width:
+                return choice
+    return []
+
+
+class _Parser:
+    """Turns runs of lines into doubles, and counts lines so that an error can name its own."""
+
+    def __init__(self, dialect: Dialect, line_number: int) -> None:
+        self.dialect, self.line_number = dialect, line_number
+        self.height = self.width = 0
+
+    def parse(self, text: str) -> bytes:
+        rows = self.dialect.rows(tidy(text))
+        try:
+            values = self._load(rows)
+        except ValueError:
+            index = self._first_fault(rows)
+            shown = quote(text.split("\n")[index].strip())
+            wanted = "a number" if self.width == 1 else f"a row of {self.width or 'plain'} numbers"
+            raise InputError(
+                f"line {self.line_number + index} reads {shown}, which is not {wanted}. "
+                "Mend or remove that line."
+            ) from None
+        self.line_number += len(rows)
+        self.height += len(values)
+        return values.tobytes()
+
+    def _load(self, rows: list[str]) -> NDArray[Any]:
+        if not any(rows):
+            return np.empty(0)
+        dtype = complex if self.dialect.is_complex else float
+        values = np.loadtxt(rows, dtype, comments=None, delimiter=self.dialect.separator, ndmin=2)
+        if self.width not in (0, values.shape[1]):
+            raise ValueError("the number of columns changed")
+        self.width = values.shape[1]
+        return values
+
+    def _first_fault(self, rows: list[str]) -> int:
+        """Bisect for the first row that does not load."""
+        low, high = 0, len(rows)
+        while high - low > 1:
+            middle = (low + high) // 2
+            try:
+                self._load(rows[low:middle])
+                low = middle
+            except ValueError:
+                high = middle
+        return low
