@@ -7,12 +7,21 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from reader.errors import InputError
+from reader.files.folders import has_archive_header
 from reader.files.matlab import open_matlab
 from reader.files.matlab_elements import has_mat_header
 from reader.files.npy import NPY_MAGIC, open_npy
-from reader.files.raw import FORMAT_BY_NAME, FORMAT_FLAG, FORMATS, check_format, open_raw
+from reader.files.raw import (
+    FORMAT_BY_NAME,
+    FORMAT_FLAG,
+    FORMATS,
+    check_floats,
+    check_format,
+    open_raw,
+)
 from reader.files.request import MAX_RATE_HZ, Contents, Request, check_channels, quote
 from reader.files.sample_file import SampleFile
+from reader.files.sigmf_collection import open_archive, open_sigmf
 from reader.files.streams import Stream
 from reader.files.text import looks_like_text, open_text
 from reader.files.wav import has_wav_header, open_wav
@@ -22,6 +31,7 @@ _BY_EXTENSION = {
     "npy": open_npy,
     "mat": open_matlab,
     **dict.fromkeys(("txt", "csv", "tsv"), open_text),
+    **dict.fromkeys(("sigmf", "tar", "gz", "tgz", "xz", "zip"), open_archive),
 }
 
 
@@ -66,7 +76,7 @@ def _split_part(path: Path) -> tuple[Path, str | None]:
     if "\x00" in str(path):
         raise InputError("a file name cannot hold a null character.")
     file, colon, part = str(path).rpartition(":")
-    if colon and not path.exists() and Path(file).is_file():
+    if colon and not path.exists() and file and Path(file).exists():
         return Path(file), part
     return path, None
 
@@ -86,7 +96,9 @@ def _check_options(
 
 
 def _open(path: Path, request: Request) -> Contents:
-    """A signature decides first, then --format, then the extension."""
+    """SigMF metadata decides first, then a signature, then --format, then the extension."""
+    if contents := open_sigmf(path, request):
+        return contents
     data = request.open(path)
     if data.size == 0:
         raise InputError("the file is empty.")
@@ -97,12 +109,25 @@ def _open(path: Path, request: Request) -> Contents:
         return open_npy(data, request)
     if has_mat_header(head):
         return open_matlab(data, request)
-    if looks_like_text(data):
+    if extension == "npz":
+        raise InputError(".npz files are not supported. Save the one array with numpy.save.")
+    if has_archive_header(head, extension):
+        return open_archive(data, request)
+    format = request.format or FORMAT_BY_NAME.get(extension)
+    # A steady level in raw samples can pass for one long row of digits.
+    surely_raw = format is not None and _BY_EXTENSION.get(extension) is not open_text
+    if looks_like_text(data, min_rows=3 if surely_raw else 1):
         return open_text(data, request)
-    if format := request.format or FORMAT_BY_NAME.get(extension):
+    if format:
+        if extension == "iq" and request.format is None:
+            check_floats(data)
         return open_raw(data, format, request)
     if extension in _BY_EXTENSION:
         return _BY_EXTENSION[extension](data, request)
+    if extension == "sigmf-data":
+        raise InputError(
+            f"its .sigmf-meta file is missing. Put it beside it, or give {FORMAT_FLAG}."
+        )
     raise InputError(f"neither its name nor its contents tell its format. Give {FORMAT_FLAG}.")
 
 

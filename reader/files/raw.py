@@ -1,5 +1,7 @@
 """Files with no header: little-endian numbers, I before Q, channels interleaved."""
 
+import numpy as np
+
 from reader.errors import InputError
 from reader.files.request import Contents, Request, quote
 from reader.files.streams import Encoding, Extent, Packed
@@ -28,6 +30,15 @@ def check_format(name: str) -> str:
     if known is None:
         raise InputError(f"there is no format {quote(name)}. Use {FORMAT_FLAG}.")
     return known
+
+
+def check_floats(data: Extent) -> None:
+    """Refuse integers in a file that was only presumed to hold floats: .iq names both."""
+    head = Packed(data, Encoding.of("<u4"), 1, False).stored(0, 1 << 14)
+    exponents = head[head << 1 != 0] >> 23 & 0xFF
+    wild = (exponents < 127 - 80) | (exponents > 127 + 40)
+    if np.count_nonzero(wild) > max(8, exponents.size // 4):
+        raise InputError(f"its bytes do not look like cf32 samples. Give {FORMAT_FLAG}.")
 
 
 def open_raw(data: Extent, format: str, request: Request) -> Contents:

@@ -119,32 +119,35 @@ def _column(columns: Sequence[Packed], index: int, start: int, count: int) -> Re
         return stream.stored(start, count)[place * step :: stream.channels * step].astype(float)
 
 
-def _rises(values: Real) -> bool:
-    return bool(values[-1] > values[0] and np.all(values[1:] >= values[:-1]))
-
-
-def _is_ramp(values: Real) -> bool:
+def _is_straight(values: Real) -> bool:
     """Whether values rise evenly, but for the rounding of a printed time."""
-    if values.size < _MIN_RAMP_ROWS or not _rises(values):
-        return False
     with np.errstate(all="ignore"):
         error = np.abs(values - np.linspace(values[0], values[-1], values.size)).max()
-        return bool(error <= 0.02 * (values[-1] - values[0]))
+        return bool(error < 0.02 * (values[-1] - values[0]))
+
+
+def _is_ramp(columns: Sequence[Packed], index: int) -> bool:
+    """Whether a column never falls, and rises evenly at its start or over its whole length."""
+    head = _column(columns, index, 0, _PROBE_ROWS)
+    if head.size < _MIN_RAMP_ROWS or not np.all(head[1:] >= head[:-1]):
+        return False
+    rows = np.linspace(0, columns[0].length - 1, min(head.size, 256)).astype(int)
+    spread = np.concatenate([_column(columns, index, row, 1) for row in rows.tolist()])
+    return bool(np.all(spread[1:] >= spread[:-1])) and (_is_straight(head) or _is_straight(spread))
 
 
 def _count_axes(columns: Sequence[Packed], names: Sequence[str], request: Request) -> int:
     """How many leading columns count rows or time. A recorded signal is never a ramp."""
     if len(names) == 1 or (request.channels == len(names) and not any(names)):
         return 0
-    all_ramps = _is_ramp(_column(columns, len(names) - 1, 0, _PROBE_ROWS))
+    all_ramps = _is_ramp(columns, len(names) - 1)  # a test pattern
     axes = 0
     for index, name in enumerate(names[:-1][:2]):
-        values = _column(columns, index, 0, _PROBE_ROWS)
-        named = is_axis(name) and not is_i(name)
-        unnamed = _is_ramp(values) and not all_ramps and not (is_i(name) and any(map(is_q, names)))
-        if not (named or unnamed):
+        if is_i(name) and any(map(is_q, names)):
             break
-        if not named:
+        if not is_axis(name):
+            if all_ramps or not _is_ramp(columns, index):
+                break
             request.notes.append(f"Column {index + 1} rises evenly: taken for an index or a time.")
         axes += 1
     return axes

@@ -22,17 +22,20 @@ MAX_TEXT_BYTES = 512 << 20
 MAX_LINE_CHARS = 8 << 20
 MAX_TITLE_LINES = 1000
 _HEAD_BYTES = 1 << 16
+_HEAD_CHARS = 1 << 18
 _DIALECT_ROWS = 20_000
+_UNIT = re.compile(r"[(\[]?(?:.?s|sec|seconds?|.?v|volts?)[)\]]?", re.I)
 
 
-def looks_like_text(data: Extent) -> bool:
+def looks_like_text(data: Extent, min_rows: int) -> bool:
     """Whether the file starts with rows of numbers, which binary samples never do."""
     head = data.read(0, _HEAD_BYTES)
     text = head.decode(detect_encoding(head), "replace")
     if re.search("[\x00-\x08\x7f]", text[:-1]):
         return False
     lines = [line for line in tidy(text.replace("\r", "\n")).split("\n") if not is_blank(line)]
-    return 2 * sum(map(is_numbers, lines[-20:])) > len(lines[-20:])
+    last = lines[-20:]
+    return sum(map(is_numbers, last)) >= max(min_rows, len(last) // 2 + 1)
 
 
 def open_text(data: Extent, request: Request) -> Contents:
@@ -42,10 +45,12 @@ def open_text(data: Extent, request: Request) -> Contents:
             "Save the samples as raw cf32 or f32, or as .npy."
         )
     pieces = _pieces(data)
-    lines = next(pieces).split("\n")
+    lines = _head_lines(pieces)
     first = _first_row(lines)
     body = [tidy(line) for line in lines[first : first + _DIALECT_ROWS]]
     titles = [line for line in lines[:first] if not is_blank(line)]
+    if doubtful := [line for line in titles if re.match(r"\W*\d", tidy(line))]:
+        request.notes.append(f"The line {quote(doubtful[0])} is taken for a title, not a sample.")
     hint = 1 + FORMATS[request.format][1] if request.format else None
     header = titles[-1] if titles else ""
     dialect = detect_dialect([line for line in body if is_numbers(line)], header, hint)
@@ -79,16 +84,33 @@ def _pieces(data: Extent) -> Iterator[str]:
         lines, newline, rest = text.rpartition("\n")
         if final:
             yield text
-        elif newline and start == 0 and len(rest) > len(lines):
-            rest = text  # titles above one long row: keep them with it
         elif newline:
             yield lines
+
+
+def _head_lines(pieces: Iterator[str]) -> list[str]:
+    """Enough lines to get past the titles and to judge the dialect."""
+    head = []
+    for piece in pieces:
+        head.append(piece)
+        if sum(map(len, head)) >= _HEAD_CHARS:
+            break
+    return "\n".join(head).split("\n")
+
+
+def _is_pandas_header(line: str, below: list[str]) -> bool:
+    """pandas calls unnamed columns 0, 1 and so on, after an empty name for its index."""
+    cells = re.split("[,;\t]", line.strip(" "))
+    numbered = [str(index) for index in range(len(cells))]
+    shaped = len(cells) > 1 and cells in (numbered, ["", *numbered[:-1]])
+    fractions = bool(below) and "." in below[0] and not below[0].startswith(",")
+    return shaped and (fractions or (not cells[0] and bool(below) and below[0].startswith("0")))
 
 
 def _first_row(lines: list[str]) -> int:
     for index, line in enumerate(lines[: MAX_TITLE_LINES + 1]):
         if is_numbers(tidy(line)):
-            return index
+            return index + _is_pandas_header(line, lines[index + 1 : index + 2])
     shown = next((line for line in reversed(lines[:MAX_TITLE_LINES]) if line.strip()), None)
     if shown is None:
         raise InputError("it holds no samples.")
@@ -103,9 +125,7 @@ def _column_names(titles: list[str], width: int) -> list[str]:
     names = [""] * width
     for title in reversed(titles[-2:]):
         cells = _header_cells(title, width)
-        if not cells or (any(names) and not re.fullmatch(r"[(\[]?\w{0,6}[)\]]?", names[0])):
-            break
-        if any(names) and not re.fullmatch(r"\W*(?:.?s|sec\w*|.?v|volts?)\W*", names[0], re.I):
+        if not cells or (any(names) and not _UNIT.fullmatch(names[0])):
             break
         names = [f"{cell} {unit}".strip() for cell, unit in zip(cells, names, strict=True)]
     return names
@@ -117,7 +137,7 @@ def _header_cells(title: str, width: int) -> list[str]:
         cells = [cell.strip(" \t\"'\u00a0") for cell in re.split(separator, title[:10_000])]
         for choice in (cells, [cell for cell in cells if cell]):
             if len(choice) == width:
-                return choice
+                return [choice[0] or "index", *choice[1:]]
     return []
 
 
