@@ -1,0 +1,30 @@
+"""The `[frame]` section."""
+
+from typing import Literal
+
+from hw_configs.model.section import Section, setting
+
+MAX_BLOCK_SAMPLES = 2**21
+
+
+class FrameSettings(Section):
+    """The timing of one block. Tags must be built with the same values."""
+
+    block_samples: int | None = setting(
+        None,
+        "One block; auto is 10 ms, or more where the tags need it.",
+        64,
+        MAX_BLOCK_SAMPLES,
+        none="auto",
+    )
+    estimation_share: float = setting(0.04, "The slots' share of a block.", 1e-7, 0.99)
+    slot_samples: int | None = setting(
+        None, "One tag slot; auto follows estimation_share.", 1, 16384, none="auto"
+    )
+    ambient_slot_samples: int | None = setting(
+        None, "The first slot; auto is as long as the others.", 1, 65536, none="auto"
+    )
+    settle_samples: int = setting(16, "Time for the radio's filters to settle.", 0, 1024)
+    beacon_chip_samples: int = setting(8, "One chip of the beacon.", 1, 1024)
+    chip_samples: int = setting(4, "One chip of a tag at its highest rate.", 1, 1024)
+    line_code: Literal["fm0", "miller2", "miller4", "miller8"] = setting("fm0", "The tags' code.")
