@@ -17,7 +17,7 @@ from reader.errors import InputError
 from reader.files.folders import Folder
 from reader.files.raw import note_cut_sample
 from reader.files.request import Contents, Request, check_channels, quote
-from reader.files.streams import Encoding, Extent, Joined, Packed, Stream
+from reader.files.streams import Encoding, Extent, Joined, Packed, Picked, Stream
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 MAX_METADATA_BYTES = 16 << 20
@@ -76,6 +76,8 @@ def open_recording(folder: Folder, name: str, request: Request) -> Contents:
     starts = _starts(facts, captures)
     stream = _skip_headers(Packed(data, encoding, channels, is_complex), captures, starts, request)
     _note_breaks(captures, starts, stream.length, request)
+    if not is_complex and channels == 2 * (request.channels or 0):  # as converted from stereo WAV
+        stream = Picked(stream, range(0, channels, 2), range(1, channels, 2))
     frequency_hz = _number(captures[0], "core:frequency") if captures else None
     return Contents(stream, _number(facts, "core:sample_rate"), frequency_hz)
 

@@ -68,7 +68,7 @@ def mat(**options):
     return written(lambda file: scipy.io.savemat(file, variables, **options))
 
 
-TAR = written(write_tar).rstrip(b"\0") + bytes(1024)
+TAR = written(write_tar)[:5120]  # without most of its padding
 SEEDS = {
     "a.wav": written(lambda file: scipy.io.wavfile.write(file, 8000, PAIRS[:4])),
     "a.npy": written(lambda file: np.save(file, PAIRS)),

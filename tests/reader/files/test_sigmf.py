@@ -105,6 +105,12 @@ def test_foreign_dataset_with_headers(tmp_path, load):
         assert_array_equal(load(tmp_path / name) * 128, [[1, 2, 3, 4, 5]])
 
 
+def test_two_real_channels_pair_up_only_on_request(tmp_path, load):
+    write(tmp_path, {"a.sigmf-meta": metadata(num_channels=2), "a.sigmf-data": b"\1\2\3\4"})
+    assert_array_equal(load(tmp_path) * 128, [[1, 3], [2, 4]])
+    assert_array_equal(load(tmp_path, channels=1) * 128, [[1 + 2j, 3 + 4j]])
+
+
 def test_sdrangel_full_scale_and_utf16_metadata(tmp_path, load):
     meta = json.dumps({"global": {"core:datatype": "ci32_le", "sdrangel:rx_bits": 24}})
     data = np.array([2**22, -(2**23)], "<i4").tobytes()
