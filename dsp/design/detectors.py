@@ -1,0 +1,151 @@
+"""Detectors for a group of tags that speak together, and what they achieve."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.arrays import Complex, Integers, Real
+from dsp.design.kernels.receive import finish_detection, illuminate
+from dsp.design.kernels.records import QUADRATURE, Memory
+from dsp.design.problem import Problem, as_array, as_tags, load
+
+DETECTORS = ("mmse", "zf", "mrc")
+
+
+class Detection(NamedTuple):
+    """How to receive K tags. With cancellation, each entry holds at that tag's turn.
+
+    Attributes:
+        detector: G, (N, K), with unit columns in the order of the tags.
+        sinr: (K,), linear, as predicted.
+        order: (K,), positions among the tags, the first to be decoded first.
+    """
+
+    detector: Complex
+    sinr: Real
+    order: Integers
+
+
+def detect(
+    problem: Problem,
+    precoder: ArrayLike,
+    tags: ArrayLike | None = None,
+    method: str = "mmse",
+    needs: ArrayLike | None = None,
+) -> Detection:
+    """Design the detector for `tags` (by default all), which speak together under `precoder`.
+
+    With a_k = u_k (v_k^T f), g^H a_k is real and positive. The exception is the MMSE filter for
+    real symbols, which turns interferers into the imaginary part: there Re(g^H a_k) is positive,
+    and g^H y must not be turned any further before its real part is taken.
+
+    `method` is "mmse", "zf" (the pseudo-inverse, if tags outnumber antennas) or "mrc".
+    Cancellation goes in the order that is best for the least weighted rate. Where the tags'
+    rates are already set, give the (K,) SINRs that they need as `needs`: the order is then the
+    best for the least margin.
+    """
+    if method not in DETECTORS:
+        raise ValueError(f"the detector must be one of {', '.join(DETECTORS)}, not {method!r}")
+    count, antennas = problem.backward.shape
+    members = as_tags(tags, count)
+    size = len(members)
+    f = as_array("precoder", precoder, complex, (antennas,))
+    if not math.isfinite(np.vdot(f, f).real):
+        raise ValueError("precoder holds NaN or infinity")
+    memory = load(problem)
+    field = memory.field
+    field["size"][()] = size
+    field["member"][:size] = members
+    field["f"][:antennas] = f / math.sqrt(problem.power)
+    if needs is not None:
+        needed = as_array("needs", needs, float, (size,))
+        if not all(0 < need < math.inf for need in needed.tolist()):
+            raise ValueError("needs must be positive and finite linear SINRs")
+        field["order_need"][:size] = needed
+        field["by_need"][()] = 1
+    if method == "mmse":
+        finish_detection(memory.record, True)
+    else:
+        _detect_plainly(memory, problem, members, method)
+    return read_detection(memory, size, antennas)
+
+
+def read_detection(memory: Memory, size: int, antennas: int) -> Detection:
+    """Copy a finished detection out of the kernels' memory."""
+    field = memory.field
+    return Detection(
+        field["detector"][:size, :antennas].T.copy(),
+        field["sinr"][:size].copy(),
+        field["order"][:size].copy(),
+    )
+
+
+def _detect_plainly(memory: Memory, problem: Problem, members: Integers, method: str) -> None:
+    """ZF or MRC on the whitened channels, with the tag that is best off cancelled first."""
+    field, size, antennas = memory.field, len(members), problem.backward.shape[1]
+    illuminate(memory.record)
+    columns = field["back"][members, :antennas] * field["turn"][:size, None]
+    audible = field["snr"][members] > 0
+    field["filter"][:size, :antennas] = columns
+    field["order"][:size] = np.arange(size)
+    field["rank"][:size] = size
+    waiting = np.ones(size, bool)
+    for place in range(size if problem.cancel else 1):
+        if method == "zf":
+            nulled = np.flatnonzero(waiting & audible)
+            field["filter"][nulled, :antennas] = np.linalg.pinv(columns[nulled]).conj().T
+        finish_detection(memory.record, False)
+        if problem.cancel:
+            sinr = field["sinr"][:size]
+            if field["by_need"]:
+                merit = sinr / field["order_need"][:size]
+            else:
+                merit = np.log1p(sinr) / field["weight"][members]
+            best = np.argmax(np.where(waiting, merit, -1.0))
+            field["order"][place], field["rank"][best], waiting[best] = best, place, False
+
+
+def achieved_sinr(
+    truth: Problem,
+    precoder: ArrayLike,
+    detection: Detection,
+    tags: ArrayLike | None = None,
+    estimate: Problem | None = None,
+) -> Real:
+    """The (K,) SINRs that a precoder and a detection, designed on `estimate`, give on `truth`.
+
+    `truth` gives the channels, noise, phase noise and kind of symbols. If `estimate.cancel` is
+    set, each decoded tag is subtracted with its estimated a_k, which leaves exactly the
+    difference from the true one, and `truth.cancel_residual` of its power besides. Decisions
+    are taken to be right. Without `estimate`, the channels were known.
+    """
+    estimate = truth if estimate is None else estimate
+    count, antennas = truth.backward.shape
+    members = as_tags(tags, count)
+    f = as_array("precoder", precoder, complex, (antennas,))
+    filters = as_array("detector", detection.detector, complex, (antennas, len(members))).conj().T
+
+    def gains_on(problem: Problem) -> Complex:
+        return filters @ problem.backward[members].T * (problem.forward[members] @ f)
+
+    def power(gain: Complex, quadrature: float) -> Real:
+        if not truth.real_symbols:
+            return np.abs(gain) ** 2
+        return 2 * ((1 - quadrature) * gain.real**2 + quadrature * gain.imag**2)
+
+    gains = gains_on(truth)
+    own = np.diagonal(gains)
+    unwanted = power(gains, QUADRATURE)
+    if estimate.cancel:
+        rank = np.argsort(detection.order)
+        left = power(gains - gains_on(estimate), QUADRATURE)
+        left += truth.cancel_residual * np.abs(gains) ** 2
+        unwanted = np.where(rank < rank[:, None], left, unwanted)
+    np.fill_diagonal(unwanted, 2 * QUADRATURE * own.imag**2 if truth.real_symbols else 0.0)
+    noise = np.sum(filters @ truth.noise_covariance * filters.conj(), axis=1).real
+    if truth.leakage is not None:
+        noise += truth.phase_noise * power(1j * (filters @ truth.leakage @ f), 0.0)
+    wanted = own.real**2 if truth.real_symbols else np.abs(own) ** 2
+    return np.asarray(wanted / (unwanted.sum(axis=1) + noise))

@@ -1,0 +1,159 @@
+"""One block's channels, noise and limits: the input of the detectors and the scheduler."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.arrays import Complex, Integers, Real
+from dsp.design.kernels import scene
+from dsp.design.kernels.records import MAX_ANTENNAS, MAX_TAGS, Memory, scratch
+
+_NO_VALUES = np.empty(0)
+_NO_LEAKAGE = np.empty((0, 0), complex)
+_FAULTS = {
+    scene.NOT_FINITE: "the channels or the leakage hold NaN or infinity, or overflow over the noise",
+    scene.BAD_NOISE: "noise must be finite and positive (as a covariance, positive semidefinite)",
+    scene.BAD_TAG_VALUE: "error_variance must be 0 or more, weights above 0, and both finite",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The model y = sum_k u_k (v_k^T f) s_k + j phi leakage @ f + w, with unit-power s_k.
+
+    The modulation amplitude is part of u v^T. Any units will do, if they agree with each other.
+    Shapes and scalars are checked here, and the arrays' values when the problem is first used.
+
+    Attributes:
+        backward: u, (M, N).
+        forward: v, (M, N).
+        power: The limit of |f|^2.
+        noise: Of w: one variance, (N,) variances or an (N, N) covariance.
+        error_variance: (M,), of one entry of the N x N least-squares matrix to which a tag's
+            u v^T was fitted. The error is taken to have the noise's colour.
+        antenna_power: The limit of each |f_n|^2.
+        leakage: (N, N), from the transmitters to the receivers.
+        leakage_limit: The limit of each |(leakage @ f)_n|^2.
+        phase_noise: The variance of the real phi, in rad^2.
+        weights: (M,). The design maximises the least rate_k / weight_k.
+        real_symbols: The s_k are real and the decision is Re(g^H y), so N antennas have 2 N
+            dimensions. SINR_k = Re(g^H a_k)^2 / (2 * variance of the rest of the decision),
+            with 2 % of every tag's power allowed for in its quadrature.
+        cancel: Tags are decoded one after another, and each is then subtracted.
+        cancel_residual: The fraction of a cancelled tag's power that stays along its u.
+    """
+
+    backward: Complex
+    forward: Complex
+    power: float
+    noise: float | Real | Complex
+    error_variance: Real | None = None
+    antenna_power: float = math.inf
+    leakage: Complex | None = None
+    leakage_limit: float = math.inf
+    phase_noise: float = 0.0
+    weights: Real | None = None
+    real_symbols: bool = False
+    cancel: bool = False
+    cancel_residual: float = 0.0
+
+    def __post_init__(self) -> None:
+        backward = as_channels("backward", self.backward)
+        tags, antennas = backward.shape
+        forward = as_array("forward", self.forward, complex, backward.shape)
+        errors, weights, leakage = _NO_VALUES, _NO_VALUES, _NO_LEAKAGE
+        if self.error_variance is not None:
+            errors = as_array("error_variance", self.error_variance, float, (tags,))
+        if self.weights is not None:
+            weights = as_array("weights", self.weights, float, (tags,))
+        if self.leakage is not None:
+            leakage = as_array("leakage", self.leakage, complex, (antennas, antennas))
+        arrays = (backward, forward, _covariance(self.noise, antennas), errors, weights, leakage)
+        self.__dict__.update(backward=backward, forward=forward, _packed=arrays + self._scalars())
+
+    def _scalars(self) -> tuple[Any, ...]:
+        if not 0 < self.power < math.inf:
+            raise ValueError(f"power must be positive and finite, not {self.power}")
+        if not (self.antenna_power > 0 and self.leakage_limit > 0):
+            raise ValueError("antenna_power and leakage_limit must be positive; inf means no limit")
+        if not 0 <= self.phase_noise < math.inf:
+            raise ValueError(f"phase_noise must be finite and 0 or more, not {self.phase_noise}")
+        if not 0 <= self.cancel_residual <= 1:
+            raise ValueError(f"cancel_residual must be from 0 to 1, not {self.cancel_residual}")
+        return (
+            float(self.power),
+            float(self.antenna_power),
+            float(self.leakage_limit),
+            float(self.phase_noise),
+            float(self.cancel_residual),
+            bool(self.real_symbols),
+            bool(self.cancel),
+        )
+
+    @property
+    def noise_covariance(self) -> Complex:
+        """The noise as an (N, N) matrix."""
+        return _covariance(self.noise, self.backward.shape[1])
+
+
+def load(problem: Problem) -> Memory:
+    """This thread's kernel memory, holding `problem`."""
+    memory = scratch.memory
+    fault = scene.load_scene(memory.record, *problem.__dict__["_packed"])
+    if fault:
+        raise ValueError(_FAULTS[fault])
+    return memory
+
+
+def as_array(name: str, value: ArrayLike, kind: type, shape: tuple[int, ...] | None) -> Any:
+    """A copy of `value` in the one layout that the kernels are compiled for."""
+    try:
+        array: Any = np.array(value, dtype=kind, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}")
+    return array
+
+
+def as_channels(name: str, value: ArrayLike) -> Complex:
+    """`value` as (M, N) channels of a size that the kernels hold."""
+    channels: Complex = as_array(name, value, complex, None)
+    shape = channels.shape
+    if len(shape) != 2 or not (1 <= shape[0] <= MAX_TAGS and 1 <= shape[1] <= MAX_ANTENNAS):
+        raise ValueError(
+            f"{name} must have the shape (tags, antennas), with 1 to {MAX_TAGS} tags and "
+            f"1 to {MAX_ANTENNAS} antennas, not {shape}"
+        )
+    return channels
+
+
+def as_tags(tags: ArrayLike | None, count: int) -> Integers:
+    """`tags` as distinct indices below `count`. None stands for all."""
+    if tags is None:
+        return np.arange(count)
+    indices = np.asarray(tags)
+    if indices.shape == (0,):
+        return np.arange(0)
+    if indices.ndim == 1 and indices.dtype.kind in "iu":
+        listed = indices.tolist()
+        if min(listed) >= 0 and max(listed) < count and len(set(listed)) == len(listed):
+            return indices
+    raise ValueError(f"tags must be distinct integers from 0 to {count - 1}, not {tags}")
+
+
+def _covariance(noise: ArrayLike, antennas: int) -> Complex:
+    given: Complex = as_array("noise", noise, complex, None)
+    if given.shape == (antennas, antennas):
+        return given
+    if given.shape not in ((), (antennas,)):
+        raise ValueError(
+            f"noise must be one variance, {antennas} variances or a {antennas} x {antennas} "
+            f"covariance, not of the shape {given.shape}"
+        )
+    flat = np.zeros(antennas * antennas, complex)
+    flat[:: antennas + 1] = given
+    return flat.reshape(antennas, antennas)

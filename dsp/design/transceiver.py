@@ -1,0 +1,134 @@
+"""The paper's problem: one precoder and a linear detector for all tags at once."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsp.arrays import Complex, Real
+from dsp.design.detectors import DETECTORS, detect, read_detection
+from dsp.design.effort import Pace
+from dsp.design.kernels.receive import finish_detection
+from dsp.design.kernels.records import Memory
+from dsp.design.kernels.search import design_for_all
+from dsp.design.problem import Problem, as_array, as_channels, load
+
+METHODS = (
+    "fast",
+    "benchmark",
+    "low-snr",
+    "high-snr",
+    "asymptotic",
+    "nelder-mead",
+    "isotropic",
+    "per-tag",
+)
+
+_SEED = 20190823
+_pace = Pace()
+
+
+class Design(NamedTuple):
+    """A precoder and its detector.
+
+    Attributes:
+        precoder: f, (N,), with |f|^2 <= power_w.
+        detector: G, (N, M), with unit columns. G^H y separates the tags.
+        sinr: (M,), linear.
+    """
+
+    precoder: Complex
+    detector: Complex
+    sinr: Real
+
+
+def design_transceiver(
+    channels: ArrayLike,
+    power_w: float = 1.0,
+    noise_w: float = 1e-16,
+    *,
+    method: str = "fast",
+    forward: ArrayLike | None = None,
+    detector: str | None = None,
+    start: ArrayLike | None = None,
+    budget_s: float | None = None,
+    rng: np.random.Generator | None = None,
+    path_gains: ArrayLike | None = None,
+) -> Design:
+    """Maximise the least SINR in y = sum_k u_k (v_k^T f) s_k + w.
+
+    SINR_k = |g_k^H a_k|^2 / (sum_{i != k} |g_k^H a_i|^2 + noise_w), with a_k = u_k (v_k^T f).
+
+    Args:
+        channels: u, (M, N), for up to 64 tags and 32 antennas.
+        power_w: The limit of |f|^2.
+        noise_w: The noise power divided by the squared modulation amplitude.
+        method: "fast", or one of the paper's: see `METHODS`.
+        forward: v, (M, N). By default the channels are reciprocal, so v = u.
+        detector: "mmse", "zf" or "mrc". By default "zf" for "benchmark", and else "mmse".
+        start: (N,), such as the last block's precoder. "fast" then tries fewer other starts,
+            and ends no lower than this one.
+        budget_s: "fast" returns its best so far after about this time.
+        rng: For the random starts. Without it, the same input gives the same result.
+        path_gains: (M,), each tag's mean power gain, for the paper's benchmark precoder.
+    """
+    began_s = time.perf_counter()
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    if detector is None:
+        detector = "zf" if method == "benchmark" else "mmse"
+    if detector not in DETECTORS:
+        raise ValueError(f"detector must be one of {', '.join(DETECTORS)}, not {detector!r}")
+    power_w, noise_w = _positive("power_w", power_w), _positive("noise_w", noise_w)
+    backward = as_channels("channels", channels)
+    problem = Problem(backward, backward if forward is None else forward, power_w, noise_w)  # type: ignore[arg-type]
+    memory = load(problem)
+    if method == "fast":
+        precoder = _fast_precoder(memory, problem, start, rng, _pace.allowance(budget_s, began_s))
+        if detector == "mmse":
+            finish_detection(memory.record, True)
+            return Design(precoder, *read_detection(memory, *backward.shape)[:2])
+    else:
+        from dsp.design.paper import paper_precoder
+
+        rng = np.random.default_rng(_SEED) if rng is None else rng
+        gains = None
+        if path_gains is not None:
+            gains = as_array("path_gains", path_gains, float, backward.shape[:1])
+        precoder = paper_precoder(
+            method, backward, problem.forward, power_w, noise_w, rng, path_gains=gains
+        )
+    return Design(precoder, *detect(problem, precoder, method=detector)[:2])
+
+
+def _positive(name: str, value: float) -> float:
+    try:
+        if 0 < value < math.inf:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must be one positive, finite number in watts, not {value!r}")
+
+
+def _fast_precoder(
+    memory: Memory,
+    problem: Problem,
+    start: ArrayLike | None,
+    rng: np.random.Generator | None,
+    effort: float,
+) -> Complex:
+    antennas = problem.backward.shape[1]
+    f = memory.field["f"][:antennas]
+    if start is not None:
+        f[:] = as_array("start", start, complex, (antennas,))
+        if not np.isfinite(f).all():
+            raise ValueError("start holds NaN or infinity")
+    seed = _SEED if rng is None else int(rng.integers(1, 2**31 - 1))
+    began_s = time.perf_counter()
+    work = design_for_all(memory.record, start is not None, seed, effort)
+    _pace.learn(work, time.perf_counter() - began_s)
+    # Rounding must not take the power over its limit.
+    precoder: Complex = f * (math.sqrt(problem.power) * (1 - 1e-14))
+    return precoder
