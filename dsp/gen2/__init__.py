@@ -1,1 +1,9 @@
-"""The EPC Gen2 air interface."""
+"""The EPC Gen2 air interface.
+
+link       the settings that a reader chooses, and the timing that follows from them
+commands   the reader's commands, to bits and back
+pie        commands to a shaped envelope
+listener   an envelope to commands, as a tag or a sniffer hears them
+replies    the tags' replies, to bits and back
+receiver   one reply from the samples of several antennas, where its time is known
+"""

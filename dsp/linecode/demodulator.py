@@ -120,19 +120,22 @@ def demodulate_into(
         below = above
     for k in range(count + 1):
         edges[k] += low
-    match = 0.0
+    pilot_chips, pilot, match = len(preamble) - 12 * cycles, 0.0, 0.0
     for k in range(len(preamble)):
         chips[k] = preamble[k]
-        match += levels[k] * (2.0 * preamble[k] - 1.0) / len(preamble)
+        match += levels[k] * (2.0 * preamble[k] - 1.0)
+        if k < pilot_chips:
+            pilot = match
     if cycles == 1:
         _decide_fm0(levels[len(preamble) :], match, bits, chips[len(preamble) :])
     else:
         _decide_miller(levels[len(preamble) :], match, cycles, bits, chips[len(preamble) :])
     amplitude, noise_variance, evidence = _fit(levels, chips)
-    # A union bound over every message and timing that could have been chosen. The preamble must
-    # also hold its share, or a steady tone would pass for a row of zeros.
+    # A union bound over every message and timing that could have been chosen.
     needed = len(bits) * math.log(2.0) + math.log(trials / FALSE_ALARM_RATE)
-    return evidence > needed and match / amplitude > 0.5, amplitude, noise_variance
+    # The pilot and the sync word must each be half there, or a steady tone would pass for data.
+    whole = pilot / amplitude >= pilot_chips / 2 and (match - pilot) / amplitude >= 6 * cycles
+    return evidence > needed and whole, amplitude, noise_variance
 
 
 @kernel
