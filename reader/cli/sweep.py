@@ -1,0 +1,70 @@
+"""`mimo-reader sweep`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reader.cli.options import ConfigOption, JsonOption, SeedOption, SetOption
+from reader.cli.output import note, print_json
+from reader.cli.studies import (
+    SchedulerOption,
+    WorkersOption,
+    print_table,
+    run_with_progress,
+    writing_to,
+)
+
+_SCHEME_HELP = (
+    "benchmark, paper, default, one-at-a-time, perfect-csi, limit, bound, or one of the paper's "
+    "designs, such as low-snr. May be repeated.  [default: benchmark, paper, default]"
+)
+_VARY_HELP = "A setting, or snr_db, and its values. Repeat it for every combination."
+
+
+def sweep(
+    scheme: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_SCHEME_HELP)] = None,
+    vary: Annotated[list[str] | None, typer.Option(metavar="KEY=A,B,C", help=_VARY_HELP)] = None,
+    trials: Annotated[int, typer.Option(min=1, help="Draws for each scheme and point.")] = 200,
+    config: ConfigOption = "sim-lab",
+    set_: SetOption = None,
+    seed: SeedOption = 0,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep the draws, a CSV and a plot here; resume from it."),
+    ] = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Compare the schemes' minimum rates on the same random draws."""
+    from reader.figures.style import save, text_of
+    from reader.figures.sweep import sweep_figure
+    from reader.figures.tables import with_error, write_csv
+    from sim_backend.studies import StudyFolder, read_sweep
+
+    asked = read_sweep(config, scheme or ["benchmark", "paper", "default"], vary or [], set_ or [])
+    for warning in asked.warnings:
+        note(f"warning: {warning}")
+    cases = asked.cases
+    store = StudyFolder(out, cases, seed) if out else None
+    outcomes = run_with_progress(cases, trials, seed, store, workers, scheduler)
+    rows = [outcome.row() for outcome in outcomes]
+
+    labels = ["scheme", *asked.varied]
+    if json:
+        print_json({"trials": trials, "seed": seed, "rows": rows})
+    else:
+        lines = [
+            [
+                *(text_of(row[key]) for key in labels),
+                with_error(row["min_rate"], row["min_rate_se"]),
+            ]
+            for row in rows
+        ]
+        print_table([*labels, "min rate (bit/s/Hz)"], lines)
+    if out:
+        with writing_to(out):
+            files = [write_csv(out / "sweep.csv", rows)]
+            files += save(sweep_figure(rows, asked.varied), out / "sweep")
+        note(f"Wrote {', '.join(map(str, files))}")

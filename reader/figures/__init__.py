@@ -1,0 +1,1 @@
+"""Plots and tables of the studies' results. They take plain rows, one to a scheme and point."""

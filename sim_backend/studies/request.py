@@ -1,0 +1,83 @@
+"""Read a sweep as a user types it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hw_configs import ConfigError, load_config
+from hw_configs.documents import plain_key
+from sim_backend.studies.cases import Case, grid
+
+# The settings that the block model reads, and those of them that it passes over.
+_READ = (
+    "snr_db", "scheme.", "scene.", "radio.antenna", "radio.frequency_hz", "radio.sample_rate_hz",
+    "radio.power_dbm", "radio.reciprocal", "tags.count", "tags.weights", "frame.block_samples",
+    "frame.estimation_share", "frame.slot_samples", "frame.ambient_slot_samples",
+    "frontend.noise_dbm", "frontend.gain_spread_db", "frontend.random_phases",
+    "frontend.latency_s",
+)  # fmt: skip
+_PASSED_OVER = (
+    "scheme.widely_linear", "scheme.rate_adaptation", "scheme.fixed_rate_step",
+    "scheme.design_budget_s", "scene.tag_state_spread", "scene.tag_delay_s", "scene.tag_clock_ppm",
+    "scene.tag_sensitivity_dbm",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The cases that a user asked for."""
+
+    cases: list[Case]
+    varied: list[str]
+    warnings: list[str]  # about settings that will not do what the user may expect
+
+
+def read_sweep(
+    source: str | Path, schemes: Sequence[str], vary: Iterable[str], assignments: Iterable[str]
+) -> Sweep:
+    """Build a sweep from a profile or file, schemes, `key=a,b,c` lists and `key=value` changes."""
+    axes = _read_axes(vary)
+    changes = dict(map(_read_assignment, assignments))
+    names = [name for item in schemes for name in item.split(",") if name.strip()]
+    if not names:
+        raise ConfigError("--scheme needs a name, such as paper or default.")
+    cases = grid(load_config(source), names, axes, changes)
+    warnings = [
+        f"{key} has no effect here: a sweep uses the block model, and only `run` makes samples."
+        for key in {**changes, **axes}
+        if not key.startswith(_READ) or key in _PASSED_OVER
+    ]
+    if "radio.power_dbm" in {**changes, **axes} and any(map(_is_capped, cases)):
+        warnings.append(
+            "radio.antenna_power_dbm caps each antenna, so some of the power is unused."
+        )
+    return Sweep(cases, list(axes), warnings)
+
+
+def _read_axes(arguments: Iterable[str]) -> dict[str, list[str]]:
+    """Semicolons between the values allow commas within them."""
+    axes: dict[str, list[str]] = {}
+    for argument in arguments:
+        name, _, text = argument.partition("=")
+        key, items = plain_key(name), text.strip().strip("[]").split(";" if ";" in text else ",")
+        if key in axes:
+            raise ConfigError(f"{key} is varied twice. Give all its values in one list.")
+        axes[key] = [_unquoted(item) for item in items if item.strip()]
+        if not axes[key]:
+            raise ConfigError(f"{argument!r} has no values. Write it like scene.field_m=20,50,100.")
+    return axes
+
+
+def _read_assignment(assignment: str) -> tuple[str, str]:
+    key, equals, value = assignment.partition("=")
+    if not equals:
+        raise ConfigError(f"{assignment!r} has no value. Write it like tags.count=8.")
+    return plain_key(key), _unquoted(value)
+
+
+def _unquoted(text: str) -> str:
+    return text.strip().strip("\"'")
+
+
+def _is_capped(case: Case) -> bool:
+    return 1 < case.config.radio.antennas <= case.config.radio.power
