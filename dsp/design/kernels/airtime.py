@@ -7,8 +7,8 @@ spread over the airtime that the group had in the last solution.
 
 import math
 
+from dsp.design.kernels.parts import part
 from dsp.design.kernels.records import Record
-from dsp.jit import kernel
 
 # A schedule whose overheads would take more of a block than this is spread over several blocks.
 MOST_OVERHEAD = 0.5
@@ -17,7 +17,7 @@ MOST_OVERHEAD = 0.5
 _SPREAD_PENALTY = 0.9
 
 
-@kernel
+@part
 def start_basis(w: Record, p: Record) -> None:
     """Start from each tag alone. A basis entry below 0 stands for the surplus of tag -1 - entry."""
     for tag in range(w.tags):
@@ -30,7 +30,7 @@ def start_basis(w: Record, p: Record) -> None:
         p.amount[tag] = p.demand[tag] * (1.0 + 1e-7 * (tag * 0.6180339887 % 1.0))
 
 
-@kernel
+@part
 def _entering_column(w: Record, p: Record) -> int:
     """Set the prices; return the column or surplus that saves most, or p.columns if none does."""
     tags = w.tags
@@ -54,7 +54,7 @@ def _entering_column(w: Record, p: Record) -> int:
     return best
 
 
-@kernel
+@part
 def _pivot(w: Record, p: Record, column: int) -> bool:
     tags = w.tags
     leaving, length = -1, math.inf
@@ -85,7 +85,7 @@ def _pivot(w: Record, p: Record, column: int) -> bool:
     return True
 
 
-@kernel
+@part
 def assess(w: Record, p: Record) -> None:
     """Keep the schedule in `p.airtime` if its least weighted rate, after overheads, is the best."""
     for tag in range(w.tags):
@@ -113,7 +113,7 @@ def assess(w: Record, p: Record) -> None:
             p.best_airtime[column] = p.airtime[column]
 
 
-@kernel
+@part
 def cost_of(p: Record, column: int, airtime: float) -> float:
     """The cost of a unit of a column's airtime, if it gets `airtime` in all."""
     # Where groups are limited in number, each takes up at least its part of the block.
@@ -121,7 +121,7 @@ def cost_of(p: Record, column: int, airtime: float) -> float:
     return 1.0 + min(fixed / (p.stretch * p.best_value * airtime + 1e-300), 1e4)
 
 
-@kernel
+@part
 def airtime_needed(p: Record, column: int) -> float:
     """The airtime in which a column would meet the whole demand of each of its tags."""
     longest = 0.0
@@ -130,7 +130,7 @@ def airtime_needed(p: Record, column: int) -> float:
     return longest
 
 
-@kernel
+@part
 def solve_airtime(w: Record, p: Record) -> None:
     """Run the simplex method from the last basis, and assess the result."""
     for _ in range(8 * w.tags + 8):
@@ -149,7 +149,7 @@ def solve_airtime(w: Record, p: Record) -> None:
     assess(w, p)
 
 
-@kernel
+@part
 def charge_overheads(w: Record, p: Record) -> bool:
     """Spread each overhead over the airtime that its group now has. Tell if a cost has moved."""
     moved = False

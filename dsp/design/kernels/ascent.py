@@ -7,6 +7,7 @@ been nulled stays nulled while the beam moves on.
 
 import math
 
+from dsp.design.kernels.parts import inlined, part
 from dsp.design.kernels.records import Record
 from dsp.design.kernels.scene import power_of
 from dsp.design.kernels.slopes import differentiate, evaluate
@@ -18,13 +19,12 @@ from dsp.design.kernels.step import (
     solve_upper,
     stiffen,
 )
-from dsp.jit import kernel
 
 # A limit enters the step once this much of it is used.
 _NEAR_LIMIT = 0.3
 
 
-@kernel
+@part
 def _limited(w: Record, limit: int) -> complex:
     value = 0j
     for i in range(w.antennas):
@@ -32,7 +32,7 @@ def _limited(w: Record, limit: int) -> complex:
     return value
 
 
-@kernel
+@part
 def scale_to_limits(w: Record) -> None:
     """Scale `w.f` until the tightest limit is just met. More power never lowers an SINR."""
     used = 0.0
@@ -49,7 +49,7 @@ def scale_to_limits(w: Record) -> None:
         w.f[i] *= scale
 
 
-@kernel
+@part
 def _limit_rows(w: Record, scores: int, fresh: bool) -> int:
     """Append the total power and the limits that are near, as rows. Return the number of rows."""
     n = w.antennas
@@ -75,7 +75,7 @@ def _limit_rows(w: Record, scores: int, fresh: bool) -> int:
     return rows
 
 
-@kernel
+@part
 def _shape_metric(w: Record, scores: int, rows: int) -> None:
     """Factor the form, which stands in for the curvature of the Lagrangian."""
     n = w.antennas
@@ -99,7 +99,7 @@ def _shape_metric(w: Record, scores: int, rows: int) -> None:
     factor_metric(w)
 
 
-@kernel
+@inlined
 def _linearise(w: Record, least: float, fresh: bool) -> tuple[int, int]:
     """Set up the step's programme at the point just evaluated. Return its scores and rows."""
     n = w.antennas
@@ -126,7 +126,7 @@ def _linearise(w: Record, least: float, fresh: bool) -> tuple[int, int]:
     return scores, rows
 
 
-@kernel
+@part
 def _take_step(w: Record, scores: int, rows: int, reach: float) -> None:
     for i in range(w.antennas):
         w.vector[i] = 0.0
@@ -142,7 +142,7 @@ def _take_step(w: Record, scores: int, rows: int, reach: float) -> None:
     scale_to_limits(w)
 
 
-@kernel
+@part
 def ascend(w: Record, steps: int, tolerance: float, enough: float) -> float:
     """Improve `w.f`, which is within the limits, set `w.sinr`, and return the least score.
 

@@ -4,15 +4,15 @@ import math
 
 from dsp.design.kernels.airtime import airtime_needed, cost_of
 from dsp.design.kernels.ascent import ascend, scale_to_limits
+from dsp.design.kernels.parts import inlined, part
 from dsp.design.kernels.records import MARGIN, MAX_COLUMNS, TOTAL, Record
 from dsp.design.kernels.scene import power_of
 from dsp.design.kernels.search import uniform
-from dsp.jit import kernel
 
 FREE, TAKEN, TRIED = range(3)
 
 
-@kernel
+@part
 def step_for(p: Record, sinr: float) -> int:
     """The fastest step that `sinr` supports, or else the slowest."""
     step = 0
@@ -21,7 +21,7 @@ def step_for(p: Record, sinr: float) -> int:
     return step
 
 
-@kernel
+@part
 def rate_at(p: Record, sinr: float) -> float:
     """The rate that `sinr` supports."""
     if p.steps == 0:
@@ -30,7 +30,7 @@ def rate_at(p: Record, sinr: float) -> float:
     return p.step_rate[step] if sinr >= p.step_need[step] else 0.0
 
 
-@kernel
+@part
 def store(w: Record, p: Record, column: int) -> None:
     """Write the group just designed into a column."""
     p.size[column] = w.size
@@ -48,7 +48,7 @@ def store(w: Record, p: Record, column: int) -> None:
     p.best_airtime[column] = 0.0
 
 
-@kernel
+@part
 def fetch(w: Record, p: Record, column: int) -> None:
     """Make a column the working group, without the tags that are not served, and with its needs."""
     size = 0
@@ -62,7 +62,7 @@ def fetch(w: Record, p: Record, column: int) -> None:
         w.f[i] = p.f[column, i]
 
 
-@kernel
+@part
 def set_cost(p: Record, column: int) -> None:
     """Give a new column its cost, which is prohibitive if it cannot be used."""
     usable = p.overhead[column] < 0.95
@@ -71,7 +71,7 @@ def set_cost(p: Record, column: int) -> None:
     p.cost[column] = cost_of(p, column, airtime_needed(p, column)) if usable else 1e30
 
 
-@kernel
+@part
 def add_column(w: Record, p: Record) -> float:
     """Offer the working group to the programme. Return its worth over its cost."""
     column = p.columns
@@ -88,7 +88,7 @@ def add_column(w: Record, p: Record) -> float:
     return worth / p.cost[column]
 
 
-@kernel
+@inlined
 def settle(w: Record, p: Record, steps: int, to_beat: float) -> float:
     """Design the working group for the prices, and add it if it may beat `to_beat`.
 
@@ -109,7 +109,7 @@ def settle(w: Record, p: Record, steps: int, to_beat: float) -> float:
     return add_column(w, p)
 
 
-@kernel
+@part
 def _recruit(w: Record, p: Record) -> bool:
     """Add the free tag that promises most, and turn some of the beam towards it."""
     best, best_appeal, best_lit = -1, 0.0, 0j
@@ -140,7 +140,7 @@ def _recruit(w: Record, p: Record) -> bool:
     return True
 
 
-@kernel
+@inlined
 def grow(w: Record, p: Record, seed: int) -> None:
     """Grow a group from the tag `seed` for as long as its worth rises, and mark its tags taken."""
     fetch(w, p, seed)
@@ -169,7 +169,7 @@ def grow(w: Record, p: Record, seed: int) -> None:
             p.taken[tag] = FREE
 
 
-@kernel
+@inlined
 def revise(w: Record, p: Record, column: int) -> None:
     """Redesign a column for the new prices, without the tags that are now worth nothing to it."""
     fetch(w, p, column)

@@ -20,6 +20,7 @@ from dsp.design.kernels.groups import (
     set_cost,
     store,
 )
+from dsp.design.kernels.parts import inlined, part
 from dsp.design.kernels.records import MARGIN, ONE_AT_A_TIME, RATE, SHARE, TOGETHER, Record
 from dsp.design.kernels.scene import power_of
 from dsp.design.kernels.search import fill_antennas, search
@@ -27,7 +28,7 @@ from dsp.design.kernels.service import serve
 from dsp.jit import kernel
 
 
-@kernel
+@part
 def _is_warm(w: Record, p: Record) -> bool:
     """Tell whether the channels are still close to the last block's, and remember them."""
     likeness = count = 0.0
@@ -41,7 +42,7 @@ def _is_warm(w: Record, p: Record) -> bool:
     return likeness > 0.85 * count
 
 
-@kernel
+@inlined
 def _design_alone(w: Record, p: Record) -> int:
     """Fill each tag's own column and set its demand. Return how many tags can be served."""
     served = 0
@@ -65,7 +66,7 @@ def _design_alone(w: Record, p: Record) -> int:
     return served
 
 
-@kernel
+@inlined
 def _design_together(w: Record, p: Record, warm: bool) -> None:
     """Fill the column of all tags at once."""
     fetch(w, p, w.tags)
@@ -86,7 +87,7 @@ def _design_together(w: Record, p: Record, warm: bool) -> None:
     store(w, p, w.tags)
 
 
-@kernel
+@part
 def _assess_plain(w: Record, p: Record, together: bool) -> None:
     """Assess all at once, or one at a time."""
     for tag in range(w.tags):
@@ -95,7 +96,7 @@ def _assess_plain(w: Record, p: Record, together: bool) -> None:
     assess(w, p)
 
 
-@kernel
+@part
 def _cannot_improve(w: Record, p: Record) -> bool:
     """Tell whether some tag already has what it would get with the block to itself."""
     for tag in range(w.tags):
@@ -109,7 +110,7 @@ def _cannot_improve(w: Record, p: Record) -> bool:
 _GRANTS_FORGIVEN = 1.0
 
 
-@kernel
+@inlined
 def _reuse_groups(w: Record, p: Record, columns: int) -> None:
     """Bring the last block's groups up to date, and move them to the front."""
     for column in range(w.tags + 1, columns):
@@ -122,7 +123,7 @@ def _reuse_groups(w: Record, p: Record, columns: int) -> None:
                 add_column(w, p)
 
 
-@kernel
+@inlined
 def _offer_groups(w: Record, p: Record, revising: bool) -> None:
     """One round of new columns at the present prices."""
     scale = p.step_rate[0] if p.steps else 1.0 / math.log(2.0)
@@ -143,7 +144,7 @@ def _offer_groups(w: Record, p: Record, revising: bool) -> None:
             revise(w, p, p.basis[row])
 
 
-@kernel
+@inlined
 def _share_time(w: Record, p: Record, old_columns: int, effort: float) -> None:
     """Alternate between the programme and new columns, for about `effort`."""
     for column in range(p.columns):
@@ -169,7 +170,7 @@ def _share_time(w: Record, p: Record, old_columns: int, effort: float) -> None:
         solve_airtime(w, p)
 
 
-@kernel
+@inlined
 def _widen_margins(w: Record, p: Record) -> None:
     """With the steps settled, give each chosen group's spare SINR to its weakest margin."""
     w.goal = MARGIN

@@ -8,6 +8,7 @@ lets through of axis j. Cancelling a tag is a rank-one change of inv(B) for each
 
 import math
 
+from dsp.design.kernels.parts import part
 from dsp.design.kernels.records import HUM, QUADRATURE, Record
 from dsp.design.kernels.scene import power_of
 from dsp.jit import kernel
@@ -49,7 +50,7 @@ def illuminate(w: Record) -> None:
         w.amplitude[axis] = math.sqrt(w.amplitude[axis] / noise)
 
 
-@kernel
+@part
 def _add_hum(w: Record) -> None:
     """Append the leakage's phase noise to the group, as a tag that is never decoded."""
     n, size = w.antennas, w.size
@@ -74,7 +75,7 @@ def _add_hum(w: Record) -> None:
     w.amplitude[2 * size + 1] = 0.0 if w.real else strength
 
 
-@kernel
+@part
 def _eliminate(w: Record, axes: int, axis: int, factor: float, own: float) -> None:
     """Take factor x x^T off the lower triangle, with x its column `axis`, then set that to own x."""
     for i in range(axes):
@@ -90,7 +91,7 @@ def _eliminate(w: Record, axes: int, axis: int, factor: float, own: float) -> No
         w.inverse[max(i, axis), min(i, axis)] = w.pivot[i] * own
 
 
-@kernel
+@part
 def _invert(w: Record, axes: int) -> None:
     """Build B and sweep it into the lower triangle of -inv(B)."""
     for k in range(axes // 2):
@@ -110,7 +111,7 @@ def _invert(w: Record, axes: int) -> None:
         w.inverse[axis, axis] = -reciprocal
 
 
-@kernel
+@part
 def _axis_sinr(w: Record, k: int) -> float:
     """Tag k's SINR now, with all of the estimation error counted as noise."""
     missed = max(-w.inverse[2 * k, 2 * k], TINY)
@@ -120,7 +121,7 @@ def _axis_sinr(w: Record, k: int) -> float:
     return gain * w.signal[k] / w.noise
 
 
-@kernel
+@part
 def _next_to_decode(w: Record) -> int:
     """The waiting tag that is best off. Taking it first is optimal for the minimum."""
     best, best_key = 0, -1.0
@@ -136,7 +137,7 @@ def _next_to_decode(w: Record) -> int:
     return best
 
 
-@kernel
+@part
 def _decode(w: Record, axes: int, k: int) -> None:
     """Keep tag k's column of inv(B), and its SINR."""
     own = 2 * k
@@ -152,7 +153,7 @@ def _decode(w: Record, axes: int, k: int) -> None:
     w.sinr[k] = _axis_sinr(w, k) / max(1.0 - w.noise_part[k] * own_error, 1e-12)
 
 
-@kernel
+@part
 def _cancel(w: Record, axes: int, k: int) -> None:
     for axis in range(2 * k, 2 * k + 2):
         kept = w.left[k] / (w.noise * w.amplitude[axis] * w.amplitude[axis])
@@ -162,7 +163,7 @@ def _cancel(w: Record, axes: int, k: int) -> None:
         w.inverse[axis, axis] = -missed * reciprocal
 
 
-@kernel
+@part
 def receive(w: Record) -> None:
     """Set the group's SINRs and decoding order under the precoder `w.f`."""
     size = w.size
@@ -181,7 +182,7 @@ def receive(w: Record) -> None:
     w.effort -= 100.0 + axes * (4.0 * w.antennas + (1 + w.cancel) * axes * (3.0 + 0.08 * axes))
 
 
-@kernel
+@part
 def amplitude_at(w: Record, k: int, axis: int) -> float:
     """The amplitude that is on `axis` at the moment when tag k is decoded."""
     if w.cancel and w.rank[axis // 2] < w.rank[k]:
@@ -189,21 +190,21 @@ def amplitude_at(w: Record, k: int, axis: int) -> float:
     return w.amplitude[axis]
 
 
-@kernel
+@part
 def build_filter(w: Record, k: int) -> None:
     """Set tag k's MMSE filter on the whitened samples, after `receive`."""
     for i in range(w.antennas):
         w.filter[k, i] = 0.0
     for j in range(w.size + w.hums):
-        part = w.turn[j] * complex(
+        portion = w.turn[j] * complex(
             w.mix[k, 2 * j] * amplitude_at(w, k, 2 * j),
             w.mix[k, 2 * j + 1] * amplitude_at(w, k, 2 * j + 1),
         )
         for i in range(w.antennas):
-            w.filter[k, i] += part * w.back[w.member[j], i]
+            w.filter[k, i] += portion * w.back[w.member[j], i]
 
 
-@kernel
+@part
 def _filter_sinr(w: Record, k: int) -> float:
     """What `w.filter[k]` gives tag k, from the definition, so it holds for any filter."""
     length = 0.0

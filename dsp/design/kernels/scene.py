@@ -3,6 +3,7 @@
 import math
 
 from dsp.arrays import Complex, Real
+from dsp.design.kernels.parts import part
 from dsp.design.kernels.records import Record
 from dsp.jit import kernel
 
@@ -12,13 +13,13 @@ LOADED, NOT_FINITE, BAD_NOISE, BAD_TAG_VALUE = range(4)
 _HIGHEST_SNR = 1e10
 
 
-@kernel
+@part
 def power_of(z: complex) -> float:
     """|z|^2."""
     return z.real * z.real + z.imag * z.imag
 
 
-@kernel
+@part
 def _load_noise(w: Record, noise: Complex) -> float:
     """Set the whitener, the inverse Cholesky factor. Return the mean variance, or 0 if invalid."""
     n = w.antennas
@@ -48,7 +49,7 @@ def _load_noise(w: Record, noise: Complex) -> float:
     return mean
 
 
-@kernel
+@part
 def _load_tag(w: Record, k: int, backward: Complex, forward: Complex) -> float:
     """Set tag k's unit vectors, and return its gain over the noise."""
     n = w.antennas
@@ -76,7 +77,7 @@ def _load_tag(w: Record, k: int, backward: Complex, forward: Complex) -> float:
     return gain
 
 
-@kernel
+@part
 def _shrink(snr: float, error: float, antennas: int) -> float:
     """The SNR to expect of a tag whose rank-one fit shows `snr`.
 
@@ -89,7 +90,7 @@ def _shrink(snr: float, error: float, antennas: int) -> float:
     return snr / (1.0 + excess + excess * excess)
 
 
-@kernel
+@part
 def _load_leakage(w: Record, leakage: Complex, hum_scale: float, limit_scale: float) -> float:
     """Set the phase noise's matrix and the limits that can bind. Return the leakage's power."""
     n = w.antennas

@@ -3,20 +3,21 @@
 import math
 
 from dsp.design.kernels.ascent import ascend, scale_to_limits
+from dsp.design.kernels.parts import inlined, part
 from dsp.design.kernels.records import MARGIN, Record
 from dsp.design.kernels.scene import power_of
 from dsp.design.kernels.step import factor_metric, reset_metric, solve_lower, solve_upper, stiffen
 from dsp.jit import kernel
 
 
-@kernel
+@part
 def uniform(w: Record) -> float:
     """The next number in (0, 1) of Park and Miller's generator."""
     w.seed = w.seed * 48271 % 2147483647
     return w.seed / 2147483647.0
 
 
-@kernel
+@part
 def fill_antennas(w: Record) -> None:
     """Turn `w.f` into the precoder within the power limits that has most in common with it."""
     n = w.antennas
@@ -38,7 +39,7 @@ def fill_antennas(w: Record) -> None:
     scale_to_limits(w)
 
 
-@kernel
+@part
 def _prepare_starts(w: Record, nulling: bool) -> None:
     """Factor the fit of every tag's illumination to what would make all tags equally strong."""
     highest = 0.0
@@ -56,7 +57,7 @@ def _prepare_starts(w: Record, nulling: bool) -> None:
     factor_metric(w)
 
 
-@kernel
+@part
 def _draw_start(w: Record, nulling: bool, passes: int) -> None:
     """Fit the targets with random phases, then again with the phases that came out."""
     n = w.antennas
@@ -85,7 +86,7 @@ def _draw_start(w: Record, nulling: bool, passes: int) -> None:
     w.effort -= passes * (50.0 + 2.0 * n * (n + 2 * w.size))
 
 
-@kernel
+@part
 def _best_start(w: Record, starts: int, stage: int) -> int:
     """The best of the starts that have come as far as `stage`, or -1."""
     best = -1
@@ -97,7 +98,7 @@ def _best_start(w: Record, starts: int, stage: int) -> int:
     return best
 
 
-@kernel
+@part
 def _keep(w: Record, start: int, stage: int, score: float) -> None:
     w.start_stage[start] = stage
     w.start_score[start] = score
@@ -105,7 +106,7 @@ def _keep(w: Record, start: int, stage: int, score: float) -> None:
         w.start_f[start, i] = w.f[i]
 
 
-@kernel
+@inlined
 def search(
     w: Record, warm: bool, starts: int, climbers: int, steps: int, tolerance: float
 ) -> float:

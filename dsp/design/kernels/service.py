@@ -3,15 +3,15 @@
 import math
 
 from dsp.design.kernels.airtime import MOST_OVERHEAD
+from dsp.design.kernels.parts import part
 from dsp.design.kernels.records import TOGETHER, Record
-from dsp.jit import kernel
 
 # The share of a block for a tag that is below the slowest step, and how far below it may be.
 _BEST_EFFORT = 0.05
 _BEST_EFFORT_SHORTFALL = 2.0
 
 
-@kernel
+@part
 def _choose_most_owed(w: Record, p: Record) -> None:
     """Of a schedule that needs several blocks, choose the groups of the tags furthest behind."""
     for tag in range(w.tags):
@@ -37,7 +37,7 @@ def _choose_most_owed(w: Record, p: Record) -> None:
             p.taken[p.member[best, k]] = 1
 
 
-@kernel
+@part
 def _carry_deficits(w: Record, p: Record) -> None:
     """Keep each tag's lead, in weighted bits, over the one that is furthest behind."""
     most = 0.0
@@ -58,7 +58,7 @@ def _carry_deficits(w: Record, p: Record) -> None:
         p.served[tag] = min(max(p.served[tag] - least, 0.0), longest)
 
 
-@kernel
+@part
 def _best_effort_tag(w: Record, p: Record) -> int:
     """The tag just below the slowest step whose turn it is, or -1."""
     if p.steps == 0:
@@ -72,7 +72,7 @@ def _best_effort_tag(w: Record, p: Record) -> int:
     return p.taken[p.blocks % count] if count else -1
 
 
-@kernel
+@part
 def serve(w: Record, p: Record) -> None:
     """Set `p.chosen` and the shares of those columns."""
     p.groups = 0

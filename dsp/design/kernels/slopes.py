@@ -6,13 +6,13 @@ so each SINR may be differentiated with the filter held still.
 
 import math
 
+from dsp.design.kernels.parts import inlined, part
 from dsp.design.kernels.receive import TINY, build_filter, receive
 from dsp.design.kernels.records import MARGIN, QUADRATURE, RATE, TOTAL, Record
 from dsp.design.kernels.scene import power_of
-from dsp.jit import kernel
 
 
-@kernel
+@part
 def smooth_rate(w: Record, sinr: float) -> tuple[float, float]:
     """A rate and its derivative by log SINR: Shannon's, or a ladder's with the steps smoothed."""
     if w.top_need == 0.0:
@@ -23,7 +23,7 @@ def smooth_rate(w: Record, sinr: float) -> tuple[float, float]:
     return rate, rate * bend
 
 
-@kernel
+@inlined
 def evaluate(w: Record) -> float:
     """Receive the group, set its scores under `w.goal`, and return the least."""
     receive(w)
@@ -50,19 +50,19 @@ def evaluate(w: Record) -> float:
     return least
 
 
-@kernel
+@part
 def _add_hum_slope(w: Record, k: int, row: int, scale: float) -> None:
     """Add how tag k's score changes as the phase noise moves."""
     build_filter(w, k)
     through = complex(w.mix[k, 2 * w.size], -w.mix[k, 2 * w.size + 1])
     through *= 2.0 * scale * math.sqrt((2.0 if w.real else 1.0) / w.noise)
     for i in range(w.antennas):
-        part = through * w.filter[k, i]
+        portion = through * w.filter[k, i]
         for j in range(w.antennas):
-            w.slope[row, j] += part * w.hum[i, j].conjugate()
+            w.slope[row, j] += portion * w.hum[i, j].conjugate()
 
 
-@kernel
+@part
 def _add_tag_slope(w: Record, k: int, row: int) -> None:
     """Add the slope of tag k's score, and note how much each tag's illumination bends it."""
     missed = max(w.mix[k, 2 * k], TINY)
@@ -95,16 +95,16 @@ def _add_tag_slope(w: Record, k: int, row: int) -> None:
             by_power = (doubt - across) * lit - scale * by_power * w.signal[j]
             by_sent -= doubt
         w.stiffness[row, j] += abs(by_power) + abs(by_phase)
-        part = complex(2.0 * by_power, by_phase) * w.lit[j] * (1.0 / lit)
+        portion = complex(2.0 * by_power, by_phase) * w.lit[j] * (1.0 / lit)
         for i in range(w.antennas):
-            w.slope[row, i] += part * w.forward[tag, i].conjugate()
+            w.slope[row, i] += portion * w.forward[tag, i].conjugate()
     for i in range(w.antennas):
         w.slope[row, i] += 2.0 * by_sent * w.f[i]
     if w.hums:
         _add_hum_slope(w, k, row, scale)
 
 
-@kernel
+@inlined
 def differentiate(w: Record) -> int:
     """Set the slope of every score after `evaluate`, and return their number."""
     scores = 1 if w.goal == TOTAL else w.size
