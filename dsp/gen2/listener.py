@@ -89,6 +89,11 @@ class PieDecoder:
         self._edges: Real = np.empty(0)
         self._bits = np.empty(_MAX_BITS, np.uint8)
 
+    @property
+    def undecided_s(self) -> float:
+        """The time of the earliest edge that may yet turn out to be part of a frame."""
+        return float(self._edges[0]) if len(self._edges) else math.inf
+
     def feed(self, edges_s: Real, now_s: float) -> list[Frame]:
         """Take the edges up to `now_s`, which over all calls go fall, rise, fall and so on.
 
@@ -179,7 +184,7 @@ def _next_frame(edges: Real, first: int, now: float, bits: Bits) -> tuple[int, i
 @kernel
 def _read_symbols(edges: Real, rise: int, rtcal: float, now: float, bits: Bits) -> tuple[int, int]:
     """Read on from RTcal's rising edge. Return the last edge and the count, _WAIT or _REJECT."""
-    count, opening = 0, True
+    count, opening, pulse = 0, True, edges[rise] - edges[rise - 1]
     while count < len(bits):
         fall = edges[rise + 1] if rise + 1 < len(edges) else now
         if fall - edges[rise] > (4.0 if opening else 0.7) * rtcal:
@@ -190,6 +195,8 @@ def _read_symbols(edges: Real, rise: int, rtcal: float, now: float, bits: Bits) 
         if rise + 2 >= len(edges):
             return rise, _WAIT
         symbol = (following - edges[rise]) / rtcal
+        if abs(following - fall - pulse) > 0.17 * rtcal:
+            return rise, _REJECT
         if 0.22 < symbol < 0.85:
             bits[count] = symbol > 0.5
             count += 1

@@ -34,6 +34,7 @@ from dsp.linecode.demodulator import Burst, demodulate
 _SAMPLES_PER_CHIP = 4  # more are averaged down, to between this and twice this
 _DRIFT_CHIPS = 16
 _DIRECTIONS = 3  # the tag may be weaker than the leakage's phase noise and its amplitude noise
+_TONE_SNR = 20.0  # no sine fits a preamble this well
 _CLEAN_SNR = 60.0  # with this Eb/N0, a better combiner would change no bit
 
 _Parser = Callable[[Bits], Message | None]
@@ -176,9 +177,13 @@ class _Slot:
         if not self._load(bits, self._start - self._start_tolerance + shortest):
             return None
         likely = self._rows[:, : int(self._start + shortest)]
-        for self._direction in principal_directions(likely, self._piece)[:_DIRECTIONS]:
-            burst = self._read(bits, self._start, self._start_tolerance, self._chip)
-            if burst.present:
+        for direction in principal_directions(likely, self._piece)[:_DIRECTIONS]:
+            self._direction, stream = direction, direction @ self._rows
+            burst = demodulate(
+                stream, self._code, bits, self._chip, start=self._start,
+                start_tolerance=self._start_tolerance, clock_tolerance=self._tolerance,
+            )  # fmt: skip
+            if burst.present and not _is_tone(stream, burst):
                 return self._improved(burst)
         return None
 
@@ -230,12 +235,6 @@ class _Slot:
         self._rows = real_rows(samples, self._step)
         return self._start + self._start_tolerance >= 0
 
-    def _read(self, bits: int, start: float, spread: float, chip: float) -> Burst:
-        return demodulate(
-            self._direction @ self._rows, self._code, bits, chip,
-            start=start, start_tolerance=spread, clock_tolerance=self._tolerance,
-        )  # fmt: skip
-
     def _reread(self, burst: Burst, bits: int) -> Burst:
         """Read again with the timing roughly known, which is far quicker than the search."""
         chip = max(burst.samples_per_chip, 1.0)
@@ -255,6 +254,17 @@ class _Slot:
             return better
         self._direction = blind
         return burst
+
+
+def _is_tone(stream: Real, burst: Burst) -> bool:
+    """Tell whether one sine explains the burst's samples better. A spur can mimic equal bits."""
+    if _chip_snr(burst) > _TONE_SNR:
+        return False
+    part = stream[max(int(burst.edges[0]), 0) : int(burst.edges[-1])].astype(float)
+    spectrum = abs(np.fft.rfft(part - part.mean(), 4 << len(part).bit_length()))
+    # Anything slower than a cycle in 8 chips is drift.
+    peak = spectrum[int(len(spectrum) / (4 * burst.samples_per_chip)) :].max()
+    return bool(math.sqrt(2) * peak / len(part) > abs(burst.amplitude))
 
 
 def _chip_snr(burst: Burst) -> float:

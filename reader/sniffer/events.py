@@ -1,0 +1,106 @@
+"""What the sniffer hears, and how each event is written down."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from dsp.gen2.bits import as_text
+from dsp.gen2.link import Uplink
+from dsp.gen2.listener import Frame
+from dsp.gen2.receiver import Reply
+
+_HEX_FIELDS = ("rn16", "handle", "data", "password")
+
+
+@dataclass(frozen=True, eq=False)
+class HeardCommand:
+    """A transmission of the reader. Positions are samples of the recording."""
+
+    frame: Frame
+    start_sample: float
+    end_sample: float
+
+    @property
+    def name(self) -> str:
+        return self.frame.command.NAME if self.frame.command else "unknown"
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """The command's fields, with 16-bit words in hexadecimal."""
+        fields = dict(vars(self.frame.command)) if self.frame.command else {}
+        for name, value in fields.items():
+            if name in _HEX_FIELDS:
+                fields[name] = f"{value:04X}"
+            elif name == "words":
+                fields[name] = "".join(f"{word:04X}" for word in value)
+        return fields
+
+    def to_json(self) -> dict[str, Any]:
+        frame, uplink = self.frame, self.frame.uplink
+        return {
+            "kind": self.name.lower(),
+            "name": self.name,
+            "start_sample": round(self.start_sample),
+            "end_sample": round(self.end_sample),
+            "crc_ok": frame.crc_ok,
+            "fields": self.fields,
+            "bits": as_text(frame.bits),
+            "delimiter_us": _microseconds(frame.delimiter_s),
+            "tari_us": _microseconds(frame.tari_s),
+            "rtcal_us": _microseconds(frame.rtcal_s),
+            "trcal_us": _microseconds(frame.trcal_s),
+            "blf_hz": round(uplink.blf_hz, 1) if uplink else None,
+            "code": uplink.code.name if uplink else None,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class HeardReply:
+    """A tag's reply. Positions, also those in `reply`, are samples of the recording."""
+
+    reply: Reply
+    uplink: Uplink
+    """The link with which it was read."""
+    carrier_power: float
+    delay_s: float | None
+    """From the end of the command that it answers: T1 or T5. None if that was not heard."""
+
+    @property
+    def start_sample(self) -> float:
+        return self.reply.start_sample
+
+    @property
+    def end_sample(self) -> float:
+        return self.reply.end_sample
+
+    @property
+    def step_dbc(self) -> float:
+        """The tag's whole step against the carrier."""
+        return self.reply.rssi_dbfs + 10 * math.log10(4 / max(self.carrier_power, 1e-300))
+
+    def to_json(self) -> dict[str, Any]:
+        reply, message = self.reply, self.reply.message
+        return {
+            "kind": message.kind.value,
+            "hex": message.hex,
+            "crc_ok": message.crc_ok,
+            "start_sample": round(self.start_sample),
+            "end_sample": round(self.end_sample),
+            "blf_hz": round(reply.blf_hz, 1),
+            "code": self.uplink.code.name,
+            "pc": None if message.pc is None else f"{message.pc:04X}",
+            "handle": None if message.handle is None else f"{message.handle:04X}",
+            "bits": as_text(reply.burst.bits),
+            "delay_us": _microseconds(self.delay_s),
+            "rssi_dbfs": round(reply.rssi_dbfs, 2),
+            "step_dbc": round(self.step_dbc, 2),
+            "snr_db": round(reply.snr_db, 2),
+            "channel": [[value.real, value.imag] for value in reply.channel.tolist()],
+        }
+
+
+Event = HeardCommand | HeardReply
+
+
+def _microseconds(seconds: float | None) -> float | None:
+    return None if seconds is None else round(seconds * 1e6, 2)
