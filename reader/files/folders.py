@@ -21,6 +21,7 @@ from reader.files.streams import Extent
 
 MAX_MEMBERS = 1000
 _MAX_HEADER_BYTES = 1 << 20
+_MAX_TAR_HEADER_BYTES = 1 << 13  # older Pythons take quadratic time over one of these
 _GZIP, _XZ, _ZIP = b"\x1f\x8b\x08", b"\xfd7zXZ\x00", b"PK\x03\x04"
 _ARCHIVE_FAULTS = (
     *(tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, lzma.LZMAError, zlib.error),
@@ -95,13 +96,13 @@ def _reading_archive() -> Iterator[None]:
 class _Bounded(io.RawIOBase):
     """Stops `tarfile` and `zipfile` from loading headers of whatever size a file claims."""
 
-    def __init__(self, file: Any, budget: int) -> None:
-        self.file, self.budget = file, budget
+    def __init__(self, file: Any, budget: int, longest: int) -> None:
+        self.file, self.budget, self.longest = file, budget, longest
 
     def read(self, size: int = -1) -> bytes:
         data: bytes = self.file.read(self.budget + 1 if size < 0 else min(size, self.budget + 1))
         self.budget -= len(data)
-        if self.budget < 0:
+        if self.budget < 0 or len(data) > self.longest:
             raise _too_many()
         return data
 
@@ -129,7 +130,8 @@ def _pieces(file: Any, size: int) -> Iterator[bytes]:
 
 def _untar(file: Any, in_place: Extent | None, request: Request) -> dict[str, Extent]:
     members = {}
-    with tarfile.TarFile(fileobj=_Bounded(file, 4 * _MAX_HEADER_BYTES)) as archive:
+    headers = _Bounded(file, 2 * _MAX_HEADER_BYTES, _MAX_TAR_HEADER_BYTES)
+    with tarfile.TarFile(fileobj=headers) as archive:
         for count, member in enumerate(archive):
             if count >= MAX_MEMBERS:
                 raise _too_many()
@@ -154,7 +156,7 @@ def _untar(file: Any, in_place: Extent | None, request: Request) -> dict[str, Ex
 
 
 def _unzip(data: Extent, request: Request) -> dict[str, Extent]:
-    zipfile.ZipFile(_Bounded(data.file, _MAX_HEADER_BYTES)).close()
+    zipfile.ZipFile(_Bounded(data.file, _MAX_HEADER_BYTES, _MAX_HEADER_BYTES)).close()
     members = {}
     with zipfile.ZipFile(data.file) as archive:
         entries = [entry for entry in archive.infolist() if not entry.is_dir()]

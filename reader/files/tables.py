@@ -53,16 +53,16 @@ class Table:
 
 
 def interpret(columns: Sequence[Packed], request: Request, names: Sequence[str] = ()) -> Contents:
-    """Drop leading index and time columns, and make channels of the rest."""
+    """Drop index and time columns, and make channels of the rest."""
     whole: Stream = columns[0] if len(columns) == 1 else Stacked(columns)
     names = names if len(names) == whole.channels else [""] * whole.channels
-    axes = _count_axes(columns, names, request)
-    rates = [_rate_of_axis(columns, index, names[index], request) for index in range(axes)]
-    kept = list(range(axes, whole.channels))
+    axes = _find_axes(columns, names, request)
+    rates = [_rate_of_axis(columns, index, names[index], request) for index in axes]
+    kept = [index for index in range(whole.channels) if index not in axes]
     if any(names) and (part := request.take_part()) is not None:
         kept = [index for index in kept if names[index].casefold() == part.casefold()][:1]
         if not kept:
-            raise InputError(f"it has no column {quote(part)}, only {listing(names[axes:])}.")
+            raise InputError(f"it has no column {quote(part)}, only {listing(names)}.")
     return Contents(make_channels(whole, kept, request, names), next(filter(None, rates), None))
 
 
@@ -136,21 +136,20 @@ def _is_ramp(columns: Sequence[Packed], index: int) -> bool:
     return bool(np.all(spread[1:] >= spread[:-1])) and (_is_straight(head) or _is_straight(spread))
 
 
-def _count_axes(columns: Sequence[Packed], names: Sequence[str], request: Request) -> int:
-    """How many leading columns count rows or time. A recorded signal is never a ramp."""
+def _find_axes(columns: Sequence[Packed], names: Sequence[str], request: Request) -> list[int]:
+    """The columns that count rows or time: by name, or because no signal is a ramp."""
     if len(names) == 1 or (request.channels == len(names) and not any(names)):
-        return 0
-    all_ramps = _is_ramp(columns, len(names) - 1)  # a test pattern
-    axes = 0
-    for index, name in enumerate(names[:-1][:2]):
-        if is_i(name) and any(map(is_q, names)):
-            break
-        if not is_axis(name):
-            if all_ramps or not _is_ramp(columns, index):
-                break
-            request.notes.append(f"Column {index + 1} rises evenly: taken for an index or a time.")
-        axes += 1
-    return axes
+        return []
+    axes = [index for index, name in enumerate(names) if is_axis(name)][: len(names) - 1]
+    rest = [index for index in range(len(names)) if index not in axes]
+    if any(map(is_i, names)) and any(map(is_q, names)):
+        return axes
+    ramps = [index for index in rest if _is_ramp(columns, index)]
+    if ramps == rest:  # a test pattern
+        return axes
+    for index in ramps:
+        request.notes.append(f"Column {index + 1} rises evenly: taken for an index or a time.")
+    return axes + ramps
 
 
 def _rate_of_axis(

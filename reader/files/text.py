@@ -15,8 +15,15 @@ from reader.errors import InputError
 from reader.files.raw import FORMAT_FLAG, FORMATS
 from reader.files.request import PIECE_BYTES, Contents, Request, quote
 from reader.files.streams import Encoding, Extent, Packed
-from reader.files.tables import MAX_COLUMNS, Table, interpret
-from reader.files.text_dialect import Dialect, detect_dialect, is_blank, is_numbers, tidy
+from reader.files.tables import MAX_COLUMNS, Table, interpret, is_axis, is_i
+from reader.files.text_dialect import (
+    PROBE_CHARS,
+    Dialect,
+    detect_dialect,
+    is_blank,
+    is_numbers,
+    tidy,
+)
 
 MAX_TEXT_BYTES = 512 << 20
 MAX_LINE_CHARS = 8 << 20
@@ -24,6 +31,7 @@ MAX_TITLE_LINES = 1000
 _HEAD_BYTES = 1 << 16
 _HEAD_CHARS = 1 << 18
 _DIALECT_ROWS = 20_000
+_MISSING = re.compile(r'^\W*(?:n/?a|null)\W*(?:$|\d)|^[\d\s.,;"e+-]*(?:\?|n/?a|null)\W*$', re.I)
 _UNIT = re.compile(r"[(\[]?(?:.?s|sec|seconds?|.?v|volts?)[)\]]?", re.I)
 
 
@@ -49,14 +57,15 @@ def open_text(data: Extent, request: Request) -> Contents:
     first = _first_row(lines)
     body = [tidy(line) for line in lines[first : first + _DIALECT_ROWS]]
     titles = [line for line in lines[:first] if not is_blank(line)]
-    if doubtful := [line for line in titles if re.match(r"\W*\d", tidy(line))]:
-        request.notes.append(f"The line {quote(doubtful[0])} is taken for a title, not a sample.")
     hint = 1 + FORMATS[request.format][1] if request.format else None
     header = titles[-1] if titles else ""
     dialect = detect_dialect([line for line in body if is_numbers(line)], header, hint)
 
     parser = _Parser(dialect, first + 1)
     spooled = request.spool(map(parser.parse, chain(["\n".join(lines[first:])], pieces)))
+    _check_titles(lines[:first], parser.width, request)
+    if parser.has_gaps:
+        request.notes.append("Some values are NaN or infinite.")
     encoding = Encoding.of("f8")
     if parser.width > MAX_COLUMNS or (parser.width > 2 and parser.height == 1):
         table = Table(spooled, encoding, (parser.height, parser.width), dialect.is_complex)
@@ -120,6 +129,31 @@ def _first_row(lines: list[str]) -> int:
     )
 
 
+def _check_titles(lines: list[str], width: int, request: Request) -> None:
+    """A damaged first row must not pass for a title in silence."""
+    under_header = False
+    for number, line in enumerate(lines, start=1):
+        plain = tidy(line)
+        if is_blank(plain) or is_numbers(plain):
+            continue
+        cells = _header_cells(line, width)
+        has_fraction = re.search(r"\d[.,]\d", plain) is not None
+        if _MISSING.search(plain[:PROBE_CHARS]) or (under_header and cells and has_fraction):
+            raise _bad_line(number, line, width)
+        if has_fraction or re.match(r"\W*\d", plain):
+            request.notes.append(f"Lines above the numbers are skipped, such as {quote(line)}.")
+            return
+        under_header = width > 1 and any(is_i(cell) or is_axis(cell) for cell in cells)
+
+
+def _bad_line(number: int, line: str, width: int) -> InputError:
+    wanted = "one number" if width == 1 else f"a row of {width or 'plain'} numbers"
+    return InputError(
+        f"line {number} reads {quote(line.strip())}, where {wanted} is expected. Give every row "
+        "the same columns, with a plain number in each."
+    )
+
+
 def _column_names(titles: list[str], width: int) -> list[str]:
     """Names from the lines above the numbers. Oscilloscopes put units on a second line."""
     names = [""] * width
@@ -147,6 +181,7 @@ class _Parser:
     def __init__(self, dialect: Dialect, line_number: int) -> None:
         self.dialect, self.line_number = dialect, line_number
         self.height = self.width = 0
+        self.has_gaps = False
 
     def parse(self, text: str) -> bytes:
         rows = self.dialect.rows(tidy(text))
@@ -154,14 +189,11 @@ class _Parser:
             values = self._load(rows)
         except ValueError:
             index = self._first_fault(rows)
-            shown = quote(text.split("\n")[index].strip())
-            wanted = "a number" if self.width == 1 else f"a row of {self.width or 'plain'} numbers"
-            raise InputError(
-                f"line {self.line_number + index} reads {shown}, which is not {wanted}. "
-                "Mend or remove that line."
-            ) from None
+            line = text.split("\n")[index]
+            raise _bad_line(self.line_number + index, line, self.width) from None
         self.line_number += len(rows)
         self.height += len(values)
+        self.has_gaps |= not np.isfinite(values).all()
         return values.tobytes()
 
     def _load(self, rows: list[str]) -> NDArray[Any]:

@@ -23,12 +23,16 @@ _TYPOGRAPHY = {
     **dict.fromkeys("\ufeff\u200b\x1a", ""),
     "|": ";",
 }
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_FEW_ROWS = 10
 _EDGES = " \t\f\v,;"
 PROBE_CHARS = 2000  # of one line: enough to judge a row that holds a whole recording
 
 
 def tidy(text: str) -> str:
     """Undo typography and drop comments. Every line stays in its place."""
+    if not text.isascii():
+        text = text.translate(_FULL_WIDTH)
     for odd, plain in _TYPOGRAPHY.items():
         text = text.replace(odd, plain)
     if "#" in text or "%" in text or "//" in text:
@@ -102,25 +106,40 @@ def detect_dialect(lines: list[str], header: str, columns_hint: int | None) -> D
 
 def _is_one_column(lines: list[str], header: str, columns_hint: int | None) -> bool:
     """Whether the commas in rows such as 12,5 are decimal marks."""
-    if header.strip(_EDGES).count(",") == 1 and not any(map(_NOT_TWO_INTEGERS.search, lines)):
+    padded = any(map(_NOT_TWO_INTEGERS.search, lines))
+    names = re.split(", ?", header.strip(_EDGES))
+    if len(names) == lines[0].count(",") + 1 > 1 and " " not in "".join(names) and not padded:
         return False
     if not all(map(_ONE_DECIMAL.fullmatch, lines)):
         return all(map(_GROUPED.fullmatch, lines))
-    if any(_NOT_TWO_INTEGERS.search(line) or "," not in line for line in lines):
+    if padded or _has_fractions(lines):
         return True
     if columns_hint is None:
         raise InputError(
-            f"a row such as {quote(lines[0])} is either one number with a decimal comma or I "
-            "and Q. Give --format f32 for one number, or --format cf32 for I and Q."
+            f"a row such as {quote(lines[0])} is either one number with a decimal comma or two "
+            "numbers. Give --format f32 for one number, or --format cf32 for I and Q, or add a "
+            "header such as index,level."
         )
     return columns_hint == 1
+
+
+def _has_fractions(lines: list[str]) -> bool:
+    """Whether rows such as 12,5 make no sense as two columns of integers."""
+    many = len(lines) > _FEW_ROWS
+    whole_rows = lines[:-1] if many else lines  # the last may have been cut
+    if any("," not in line for line in whole_rows):
+        return True
+    before, after = zip(*(line.lstrip("+-").split(",") for line in whole_rows), strict=True)
+    lopsided = max(map(len, before)) <= 2 and max(map(len, after)) >= 6
+    return lopsided or (many and set(before) == {"0"})
 
 
 def _check_decimal_commas(text: str, cells: str, separator: str | None) -> None:
     with_comma = [cell for cell in re.split(r'[\s;"]+', cells) if "," in cell]
     grouped = separator != ";" and all(map(_GROUPED.fullmatch, with_comma))
     if grouped or "." in text:
+        shown = max(with_comma, key=len)
         raise InputError(
-            f"the comma in {quote(with_comma[0])} may be a decimal mark or group thousands. "
+            f"the comma in {quote(shown)} may be a decimal mark or group thousands. "
             "Save the numbers with decimal points and no grouping."
         )

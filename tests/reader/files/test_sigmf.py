@@ -194,6 +194,10 @@ def test_oversized_archives(tmp_path, load):
     path.write_bytes(gzip.compress(huge.tobuf() + bytes(5 << 20), 1))
     with pytest.raises(InputError, match="oversized headers"):
         load(path)
+    huge.type, huge.size = tarfile.XHDTYPE, 1 << 20
+    path.write_bytes(huge.tobuf() + b"1" * huge.size)
+    with pytest.raises(InputError, match="oversized headers"):
+        load(path)
     with zipfile.ZipFile(path, "w") as archive:
         for index in range(1001):
             archive.writestr(str(index), "")
