@@ -42,7 +42,7 @@ def envelope_step(sample_rate_hz: float) -> int:
 
 def envelope(samples: Complex | Real, offset: Complex, step: int) -> Real:
     """Return the distance of (antennas, samples) from `offset` (antennas,): (samples // step,)."""
-    return _envelope(_packed(samples), offset, step)
+    return _envelope(np.require(samples, np.complex64, "CW"), offset, step)
 
 
 def find_offset(samples: Complex | Real, sample_rate_hz: float, guess: Complex) -> Complex:
@@ -84,7 +84,7 @@ def steady(samples: Complex | Real, offset: Complex, samples_per_chip: float) ->
 
 
 def _packed(samples: Complex | Real) -> Complex:
-    return np.require(samples, np.complex64, "CW")
+    return np.array(samples, np.complex64, order="C")
 
 
 def _busiest(samples: Complex | Real, lag: int, length: int) -> tuple[Complex, int]:

@@ -1,79 +1,111 @@
 """From several antennas to the one real stream that the demodulator reads.
 
 A tag moves the samples back and forth along one direction in the space of all antennas' real and
-imaginary parts. So does the leakage's phase noise, along another, and it may be the stronger.
+imaginary parts, the *rows*. So does the leakage's phase noise, along another, and it may be the
+stronger. Movement slower than `piece` samples is drift, and is left out of every fit.
 """
 
 import numpy as np
 
-from dsp.arrays import Complex, Real
+from dsp.arrays import Bits, Complex, Real
 from dsp.jit import kernel
 from dsp.linecode.demodulator import Burst, render
 
 
-def real_rows(samples: Complex | Real, step: int) -> Real:
-    """Average `step` samples into one, and stack real and imaginary parts: (rows, samples).
+def real_rows(samples: Complex | Real, step: int) -> Real | None:
+    """Average `step` samples into one, and stack the real and any imaginary parts, as float32.
 
-    The first sample of each row is taken out before rounding to float32.
+    Each row starts from zero. Returns None if a sample is not finite.
     """
-    count = samples.shape[1] // step
-    if step > 1:
-        blocks = samples[:, : count * step].reshape(len(samples), count, step)
-        samples = (blocks - blocks[:, :1, :1]) @ np.full(step, 1 / step, samples.dtype)
-    samples = samples - samples[:, :1]
-    parts = (samples.real, samples.imag) if samples.dtype.kind == "c" else (samples,)
-    return np.concatenate(parts, dtype=np.float32)
+    parts = 2 if samples.dtype.kind == "c" else 1
+    rows, finite = _rows(np.array(samples, np.complex64, order="C"), step, parts)
+    return rows if finite else None
 
 
-def principal_directions(rows: Real, piece: int) -> Real:
-    """Return unit directions (directions, rows), the one with the most movement first.
+def principal_directions(rows: Real, stop: int, piece: int) -> Real:
+    """Return unit directions (directions, rows), the one that moves most before `stop` first.
 
     The choice favours no waveform over another, so in white noise the demodulator's false-alarm
-    rate holds for each of them. Movement slower than `piece` samples is left out.
+    rate holds for each of them.
     """
     if len(rows) == 1:
-        return np.ones((1, 1), np.float32)
-    moving = _without_drift(np.ascontiguousarray(rows), piece)
-    return np.linalg.eigh(moving @ moving.T)[1].T[::-1].astype(np.float32)
+        return np.ones((1, 1))
+    directions = np.linalg.eigh(_scatter(rows, min(stop, rows.shape[1]), piece))[1]
+    return directions.T[::-1].copy()
 
 
-class BurstFit:
-    """The least-squares fit of a decided burst to every row."""
+def half_steps(rows: Real, burst: Burst, piece: int) -> Real:
+    """Return half of each row's step from chip 0 to chip 1, by least squares."""
+    scatter = _scatter_with_burst(rows, burst.chips, burst.edges, piece)
+    return scatter[0, 1:] / (2 * scatter[0, 0])
 
-    def __init__(self, rows: Real, burst: Burst, piece: int) -> None:
-        first = max(int(burst.edges[0]), 0)
-        rows = rows[:, first : int(burst.edges[-1])]
-        both = np.empty((len(rows) + 1, rows.shape[1]), np.float32)
-        both[1:] = rows
-        render(burst.chips, burst.edges - first, both[0])
-        moving = _without_drift(both, piece)
-        self._gram = moving @ moving.T
 
-    @property
-    def half_steps(self) -> Real:
-        """Half of each row's step from chip 0 to chip 1."""
-        return self._gram[0, 1:] / (2 * self._gram[0, 0])
-
-    def best_direction(self) -> Real:
-        """Return the combiner with the least squared error, which nulls what interferes."""
-        covariance = self._gram[1:, 1:]
-        loading = 1e-9 * np.trace(covariance) * np.eye(len(covariance))
-        weights = np.linalg.solve(covariance + loading, self._gram[0, 1:])
-        return (weights / np.linalg.norm(weights)).astype(np.float32)
+def best_direction(rows: Real, burst: Burst, piece: int) -> Real:
+    """Return the combiner that fits `burst` with the least error, and so nulls what interferes."""
+    scatter = _scatter_with_burst(rows, burst.chips, burst.edges, piece)
+    covariance = scatter[1:, 1:]
+    loading = 1e-9 * covariance.trace() * np.eye(len(rows))
+    weights = np.linalg.solve(covariance + loading, scatter[0, 1:])
+    return weights / np.sqrt(weights @ weights)
 
 
 @kernel
-def _without_drift(rows: Real, piece: int) -> Real:
-    """Take out each row's mean over every `piece` samples; the last piece takes what is left."""
-    size = rows.shape[1]
-    pieces = max(size // piece, 1)
-    out = np.empty(rows.shape)
+def combine(rows: Real, direction: Real) -> Real:
+    """Return the rows' weighted sum, as float32."""
+    stream = np.empty(rows.shape[1], np.float32)
     for row in range(len(rows)):
+        for i in range(len(stream)):
+            stream[i] = direction[row] * rows[row, i] + (stream[i] if row else 0.0)
+    return stream
+
+
+@kernel
+def _rows(samples: Complex, step: int, parts: int) -> tuple[Real, bool]:
+    antennas, count = len(samples), samples.shape[1] // step
+    rows, check = np.empty((parts * antennas, count), np.float32), 0.0
+    for n in range(antennas):
+        for k in range(count):
+            total = 0j
+            for i in range(k * step, (k + 1) * step):
+                total += samples[n, np.uint64(i)] - samples[n, 0]
+            rows[n, k] = total.real / step
+            if parts == 2:
+                rows[antennas + n, k] = total.imag / step
+            check += abs(total.real) + abs(total.imag)
+    return rows, check < 1e37
+
+
+@kernel
+def _scatter(rows: Real, size: int, piece: int) -> Real:
+    """Sum the products of each two rows' first `size` samples, about the mean of each piece."""
+    count, pieces = len(rows), max(size // piece, 1)
+    scatter, centred = np.empty((count, count)), np.empty((count, size))
+    for a in range(count):
         for k in range(pieces):
-            part = rows[row, k * piece : (k + 1) * piece if k < pieces - 1 else size]
-            target, total = out[row, k * piece :], 0.0
-            for i in range(len(part)):
-                total += part[i]
-            for i in range(len(part)):
-                target[i] = part[i] - total / len(part)
-    return out
+            first, stop = k * piece, (k + 1) * piece if k < pieces - 1 else size
+            mean = 0.0
+            for i in range(first, stop):
+                mean += rows[a, np.uint64(i)] / (stop - first)
+            for i in range(first, stop):
+                centred[a, np.uint64(i)] = rows[a, np.uint64(i)] - mean
+        for b in range(a + 1):
+            total = 0.0
+            for i in range(size):
+                total += centred[a, i] * centred[b, i]
+            scatter[a, b] = scatter[b, a] = total
+    return scatter
+
+
+@kernel
+def _scatter_with_burst(rows: Real, chips: Bits, edges: Real, piece: int) -> Real:
+    """Return `_scatter` over the burst, with the burst's own waveform as row 0."""
+    first = max(int(edges[0]), 0)
+    size = max(min(int(edges[-1]), rows.shape[1]) - first, 0)
+    waveform = np.empty(first + size, np.float32)
+    render(chips, edges, waveform)
+    both = np.empty((len(rows) + 1, size), np.float32)
+    for row in range(len(both)):
+        source = rows[row - 1] if row else waveform
+        for i in range(size):
+            both[row, i] = source[np.uint64(first + i)]
+    return _scatter(both, size, piece)

@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from dsp.arrays import Bits, Complex, Real
-from dsp.gen2.combining import BurstFit, principal_directions, real_rows
+from dsp.gen2.combining import best_direction, combine, half_steps, principal_directions, real_rows
 from dsp.gen2.commands import Command, Read
 from dsp.gen2.link import CLOCK_WANDER, Uplink
 from dsp.gen2.replies import (
@@ -169,16 +169,19 @@ class _Slot:
         self._start = (start - self._first) / self._step
         self._start_tolerance = start_tolerance / self._step
         self._piece = round(_DRIFT_CHIPS * self._chip)
-        self._rows = self._direction = np.empty(0, np.float32)
+        self._rows: Real
+        self._direction: Real
 
     def find(self, bits: int) -> Burst | None:
         """Try the directions in which the samples move most, until one holds a burst."""
         shortest = self._code.burst_chips(bits) * self._chip / (1 + self._tolerance)
+        if self._start + self._start_tolerance < 0:
+            return None
         if not self._load(bits, self._start - self._start_tolerance + shortest):
             return None
-        likely = self._rows[:, : int(self._start + shortest)]
-        for direction in principal_directions(likely, self._piece)[:_DIRECTIONS]:
-            self._direction, stream = direction, direction @ self._rows
+        directions = principal_directions(self._rows, int(self._start + shortest), self._piece)
+        for direction in directions[:_DIRECTIONS]:
+            self._direction, stream = direction, combine(self._rows, direction)
             burst = demodulate(
                 stream, self._code, bits, self._chip, start=self._start,
                 start_tolerance=self._start_tolerance, clock_tolerance=self._tolerance,
@@ -195,7 +198,7 @@ class _Slot:
         if bits < 1 or not self._load(bits, 0.0):
             return 0
         burst = self._reread(head, bits)
-        stream = self._direction @ self._rows
+        stream = combine(self._rows, self._direction)
         sums = np.concatenate(([0.0], np.cumsum(stream, dtype=float)))
         levels = np.diff(np.interp(burst.edges, np.arange(len(sums)), sums)) / head.samples_per_chip
         # The steps within cells do not depend on DC. FM0's last cell is half in the dummy bit.
@@ -218,7 +221,7 @@ class _Slot:
         message = parse(burst.bits) if whole else None
         if message is None:
             return None
-        steps = BurstFit(self._rows, burst, self._piece).half_steps
+        steps = half_steps(self._rows, burst, self._piece)
         antennas = len(self._samples)
         channel = steps[:antennas] + (1j * steps[antennas:] if len(steps) > antennas else 0j)
         burst = burst._replace(edges=burst.edges * self._step + self._first)
@@ -230,16 +233,16 @@ class _Slot:
         samples = self._samples[:, : wanted * self._step]
         if samples.shape[1] < max(needed - 2 * self._chip, self._piece) * self._step:
             return False
-        if not np.isfinite(samples).all():
-            return False
-        self._rows = real_rows(samples, self._step)
-        return self._start + self._start_tolerance >= 0
+        rows = real_rows(samples, self._step)
+        if rows is not None:
+            self._rows = rows
+        return rows is not None
 
     def _reread(self, burst: Burst, bits: int) -> Burst:
         """Read again with the timing roughly known, which is far quicker than the search."""
         chip = max(burst.samples_per_chip, 1.0)
         return demodulate(
-            self._direction @ self._rows, self._code, bits, chip,
+            combine(self._rows, self._direction), self._code, bits, chip,
             start=burst.start_sample, start_tolerance=3 * chip, clock_tolerance=2 * CLOCK_WANDER,
         )  # fmt: skip
 
@@ -248,7 +251,7 @@ class _Slot:
         if len(self._rows) == 1 or _chip_snr(burst) * self._code.cycles > _CLEAN_SNR:
             return burst
         blind = self._direction
-        self._direction = BurstFit(self._rows, burst, self._piece).best_direction()
+        self._direction = best_direction(self._rows, burst, self._piece)
         better = self._reread(burst, len(burst.bits))
         if better.present and _chip_snr(better) > _chip_snr(burst):
             return better

@@ -117,16 +117,16 @@ def expected_form(command: commands.Command) -> Form | None:
 
 def shortest_bits(form: Form) -> int:
     """Return the least length of a reply. That many bits are enough for `reply_length`."""
-    return {Form.RN16: 16, Form.EPC: 32, Form.HANDLE: 32, Form.DATA: 33, Form.DELAYED: 33}[form]
+    return 16 if form is Form.RN16 else 32 if form in (Form.EPC, Form.HANDLE) else 33
 
 
 def longest_bits(form: Form, words: int = 0) -> int:
     """Return the greatest length of a reply. `words` is a Read's count, and 0 is taken as 255."""
     if form is Form.DATA:
         return 33 + 16 * (words or 255)
-    return {Form.EPC: 32 + 8 * MAX_EPC_BYTES, Form.DELAYED: ERROR_BITS}.get(
-        form, shortest_bits(form)
-    )
+    if form is Form.EPC:
+        return 32 + 8 * MAX_EPC_BYTES
+    return ERROR_BITS if form is Form.DELAYED else shortest_bits(form)
 
 
 def reply_length(form: Form, head: Bits, words: int = 0) -> int:

@@ -1,4 +1,4 @@
-"""Finding replies whose time or link is not known: late ones, and those whose command was missed."""
+"""Finding replies whose time or link is not known: late ones, and those of a missed command."""
 
 import math
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ def find_onsets(samples: Complex | Real, samples_per_chip: float) -> list[float]
     chip = max(round(samples_per_chip), 1)
     if samples.shape[1] < (_BLOCKS + 1) * _BLOCK_CHIPS * chip + 2 * chip:
         return []
-    rises = _rises(np.require(samples, np.complex64, "CW"), chip)
+    rises = _rises(np.array(samples, np.complex64, order="C"), chip)
     onsets = []
     for k in np.flatnonzero(rises > _RISE).tolist():
         if rises[k] == rises[max(k - _BLOCKS, 0) : k + _BLOCKS].max():

@@ -22,7 +22,7 @@ from dsp.linecode.timing import find_edges, integral_to
 FALSE_ALARM_RATE = 1e-4
 """White Gaussian noise of any level is called a burst less often than this."""
 
-_DRIFT_CHIPS = 16  # the DC level is taken as constant over this many chips
+_DRIFT_CHIPS = 16  # drift is taken as a straight line over this many chips
 
 
 class Burst(NamedTuple):
@@ -235,7 +235,7 @@ def _decide_miller(levels: Real, polarity: float, cycles: int, bits: Bits, chips
 
 @kernel
 def _fit(levels: Real, chips: Bits) -> tuple[float, float, float]:
-    """Fit the chips and a stepwise DC to the levels: (amplitude, noise variance, evidence).
+    """Fit the chips and a piecewise linear drift: (amplitude, noise variance, evidence).
 
     Noise alone fits one given row of chips this well with a probability below exp(-evidence).
     """
@@ -245,18 +245,22 @@ def _fit(levels: Real, chips: Bits) -> tuple[float, float, float]:
     for piece in range(pieces):
         first = piece * _DRIFT_CHIPS
         size = _DRIFT_CHIPS if piece < pieces - 1 else count - first
-        total = ones = squares = product = 0.0
+        total = ones = slope = lean = squares = product = 0.0
         for k in range(size):
             level, chip = levels[np.uint64(first + k)], float(chips[np.uint64(first + k)])
             total += level
             ones += chip
+            slope += level * k
+            lean += chip * k
             squares += level * level
             product += level * chip
-        energy += squares - total * total / size
-        match += product - total * ones / size
-        norm += ones - ones * ones / size
+        middle, per_size, per_spread = (size - 1) / 2, 1 / size, 12 / (size * (size * size - 1))
+        slope, lean = slope - middle * total, lean - middle * ones
+        energy += squares - total * total * per_size - slope * slope * per_spread
+        match += product - total * ones * per_size - slope * lean * per_spread
+        norm += ones - ones * ones * per_size - lean * lean * per_spread
     if not 0.0 < energy < math.inf:
         return 0.0, energy / count, 0.0
     residual = max(energy - match * match / norm, 1e-15 * energy)
-    freedom = count - pieces - 1
+    freedom = count - 2 * pieces - 1
     return match / norm / 2, residual / freedom, freedom / 2 * math.log(energy / residual)

@@ -19,7 +19,6 @@ _RATE_STEP_CHIPS = 0.6  # how far neighbouring trial rates part over the search 
 _CRYSTAL_TOLERANCE = 2e-3  # a clock at least this good is taken to hold its rate
 _WANDER = 0.025  # how far a stock tag's rate may move within a reply
 _SEARCH_BITS = 48  # data bits that help the preamble to place the burst
-_STEADY_CHIPS = 96  # over more than this, a wandering clock leaves a straight line
 
 
 @kernel
@@ -54,7 +53,10 @@ def find_edges(
     for k in range(len(preamble)):
         signs[k] = 2.0 * preamble[k] - 1.0
     reach = min(chips, len(preamble) + _SEARCH_BITS * 2 * cycles)
-    window = reach if clock_tolerance <= _CRYSTAL_TOLERANCE else min(reach, _STEADY_CHIPS)
+    window = reach
+    if clock_tolerance > _CRYSTAL_TOLERANCE:
+        # The search's cost grows with the window's square, and a wandering clock leaves its line.
+        window = min(reach, 32 + 16 * cycles)
     found, period, amplitude, trials = _search(
         sums, cycles, signs, window, period, start, start_tolerance, clock_tolerance
     )

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from dsp.arrays import Complex
 from dsp.gen2.bits import as_text
 from dsp.gen2.link import Uplink
 from dsp.gen2.listener import Frame
@@ -61,6 +62,8 @@ class HeardReply:
     reply: Reply
     uplink: Uplink
     """The link with which it was read."""
+    offset: Complex
+    """The receiver's DC, roughly."""
     carrier_power: float
     delay_s: float | None
     """From the end of the command that it answers: T1 or T5. None if that was not heard."""

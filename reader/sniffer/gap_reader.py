@@ -6,7 +6,7 @@ from dataclasses import replace
 from dsp.gen2.carrier import Steadied, steady
 from dsp.gen2.commands import Read
 from dsp.gen2.link import DELAYED_REPLY_S, Uplink
-from dsp.gen2.receiver import receive_form
+from dsp.gen2.receiver import Reply, receive_form
 from dsp.gen2.replies import Form, expected_form, longest_bits, shortest_bits
 from dsp.gen2.search import ONSET_CHIPS, find_onsets
 from reader.sniffer.events import HeardReply
@@ -104,7 +104,8 @@ class GapReader:
             return None
         burst = reply.burst._replace(edges=reply.burst.edges * part.step + begin)
         delay_s = (burst.start_sample - self._gap.start) / rate_hz if self._gap.frame else None
-        return HeardReply(replace(reply, burst=burst), uplink, part.carrier_power, delay_s)
+        reply = Reply(reply.message, burst, reply.channel, reply.blf_hz)
+        return HeardReply(reply, uplink, self._gap.offset, part.carrier_power, delay_s)
 
     def _steady(self, start: int, stop: int, chip: float) -> Steadied:
         if self._kept is None or self._kept[0] != (start, stop, chip):

@@ -21,6 +21,11 @@ _CLOCK_MARGIN = 0.04  # real tags, and the recorder's stated rate, stray from th
 _MOST_TOLERANCE = 0.25
 _FIRST_TRIES = 3000  # links that may be tried in vain, about a second's work
 _SAMPLES_PER_TRY = 20_000  # after which one more may be
+_NOTHING = (
+    "No Gen2 command or reply was found. Check --rate, --format and --channels, and look at the "
+    "trace with --plot."
+)
+_NO_REPLY = "No tag's reply was found. It may be too weak, or the tag may have had no power."
 
 
 class Sniffer:
@@ -40,7 +45,7 @@ class Sniffer:
         chunk_values: int = 1 << 20,
     ) -> None:
         _check_rates(recording.sample_rate_hz, blf_hz)
-        self._source = Source(recording, channel, chunk_values)
+        self.source = Source(recording, channel, chunk_values)
         self._blf_hz = blf_hz
         self._uplink: Uplink | None = None
         self._tries_spent = 0.0
@@ -50,23 +55,29 @@ class Sniffer:
     def notes(self) -> list[str]:
         """Sentences for the user on what could not be read, once iteration is over."""
         damage = "Some samples are NaN, infinite or huge. Each was replaced by the one before it."
-        return [*self._notes, *[damage] * self._source.damaged]
+        return [*self._notes, *[damage] * self.source.damaged]
 
     def __iter__(self) -> Iterator[Event]:
-        for batch in find_gaps(self._source):
+        commands = replies = 0
+        for batch in find_gaps(self.source):
             if self._uplink is None:
                 self._follow(next(filter(None, (g.frame and g.frame.uplink for g in batch)), None))
             for gap in batch:
                 if gap.frame:
                     self._follow(gap.frame.uplink)
-                    start = gap.frame.start_s * self._source.rate_hz
+                    start = gap.frame.start_s * self.source.rate_hz
                     yield HeardCommand(gap.frame, start, gap.start)
-                yield from self._replies(gap)
+                    commands += 1
+                for reply in self._replies(gap):
+                    yield reply
+                    replies += 1
+        if not replies:
+            self._notes[_NO_REPLY if commands else _NOTHING] = None
 
     def _follow(self, uplink: Uplink | None) -> None:
         if uplink is None:
             return
-        if 2 * uplink.blf_hz > self._source.rate_hz:
+        if 2 * uplink.blf_hz > self.source.rate_hz:
             self._uplink = None
             self._notes[
                 "A Query asks for replies too fast for this sample rate. Record at four times "
@@ -77,7 +88,7 @@ class Sniffer:
             self._uplink = replace(uplink, tolerance=tolerance)
 
     def _replies(self, gap: Gap) -> Iterator[HeardReply]:
-        reader, uplink = GapReader(self._source, gap), self._uplink
+        reader, uplink = GapReader(self.source, gap), self._uplink
         heard = reader.answer(uplink) if uplink and reader.can_hold(uplink) else None
         if heard is None and uplink and reader.can_hold(uplink):
             heard = next(self._strays(reader, uplink, None), None)
@@ -104,7 +115,7 @@ class Sniffer:
 
     def _search(self, reader: GapReader, gap: Gap) -> HeardReply | None:
         """Try every link that the standard allows here, as far as the budget of tries lasts."""
-        rate_hz, rtcal_s = self._source.rate_hz, gap.frame.rtcal_s if gap.frame else None
+        rate_hz, rtcal_s = self.source.rate_hz, gap.frame.rtcal_s if gap.frame else None
         found: list[HeardReply] = []
         for blf_hz in [self._blf_hz] if self._blf_hz else possible_blfs(rate_hz, rtcal_s):
             if self._tries_spent > _FIRST_TRIES + gap.start / _SAMPLES_PER_TRY:
@@ -132,13 +143,13 @@ class Sniffer:
         return []
 
     def _told_otherwise(self) -> bool:
-        """Tell whether the user's link frequency is not the Query's, as for a tag that ignores it."""
+        """Tell whether the user gave another link frequency than the Query's."""
         if self._blf_hz is None or self._uplink is None:
             return False
         return abs(self._blf_hz / self._uplink.blf_hz - 1) > self._uplink.tolerance
 
     def _nominal_hz(self, heard: HeardReply) -> float:
-        return self._blf_hz or min(heard.reply.blf_hz, self._source.rate_hz / 2)
+        return self._blf_hz or min(heard.reply.blf_hz, self.source.rate_hz / 2)
 
 
 def _merit(heard: HeardReply) -> tuple[bool, float]:
