@@ -101,7 +101,7 @@ class Estimator:
         )
         design = np.column_stack([np.ones(slots), self.preamble])
         self._solve = _slot_solver(design, weights, method)
-        self._slot_gains = (np.abs(self._solve[1:]) ** 2 / weights).sum(axis=1)
+        self.slot_gains = (np.abs(self._solve[1:]) ** 2 / weights).sum(axis=1)
         self._pilot_gain = float((np.abs(self.despread) ** 2).sum()) / rank
 
         # Noise is measured in what no choice of the unknowns could have explained.
@@ -120,6 +120,11 @@ class Estimator:
         noise = energy / self._spare_samples if self._spare_samples else None
         return self.finish(solved[0], solved[1:], noise)
 
+    def solve(self, received: Complex) -> tuple[Complex, Complex]:
+        """Return the LS ambient, (N, N), and the tags' LS matrices, (M, N, N)."""
+        solved = np.tensordot(self._solve, received @ self.despread, 1)
+        return solved[0], solved[1:]
+
     def finish(self, ambient: Complex, matrices: Complex, noise: Real | None) -> Estimate:
         """Fit the channel vectors to the tags' LS matrices, and work out their errors."""
         antennas = len(ambient)
@@ -128,7 +133,7 @@ class Estimator:
             matrices = backward[:, :, None] * forward[:, None, :]
         else:
             backward, forward = fit_rank_one(matrices, reciprocal=self.reciprocal)
-        gains = self._slot_gains * self._pilot_gain
+        gains = self.slot_gains * self._pilot_gain
         unknowns = antennas if self.reciprocal else 2 * antennas - 1
         if noise is None:
             # With no spare samples, only the misfit of rank one is left to show the noise.

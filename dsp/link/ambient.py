@@ -1,0 +1,57 @@
+"""Subtract the ambient from a stretch of carrier."""
+
+import numpy as np
+
+from dsp.arrays import Complex
+from dsp.jit import kernel
+
+_LEAST_WINDOW = 512
+_WINDOW_CHIPS = 64  # the line codes have no DC, so a tag's mean over so many chips is steady
+_COHERENT = 0.99
+
+
+def drift_windows(samples: int, slowest_chip_samples: float) -> int:
+    """Count the windows in which the ambient of a turn is measured."""
+    return max(1, int(samples // max(_LEAST_WINDOW, _WINDOW_CHIPS * slowest_chip_samples)))
+
+
+def subtract_ambient(envelope: Complex, windows: int) -> float:
+    """Remove what is constant or slow from `envelope`, (N, n) complex64, in place.
+
+    The slots give the ambient H_U f only to the accuracy of a weak tag's estimate, and it moves
+    on after them. So it is measured again here, as a line through the means of `windows` equal
+    parts. Returns how fast it turns, in cycles a sample, or 0 where that cannot be told.
+    """
+    means = np.empty((len(envelope), windows), np.complex128)
+    for row, row_means in zip(envelope, means, strict=True):
+        remove_drift(row, row_means)
+    if windows < 4:
+        return 0.0
+    # The first and last windows hold the guards, in which the tags are off.
+    beat = np.vdot(means[:, 1:-2], means[:, 2:-1])
+    if not abs(beat) > _COHERENT * np.vdot(means[:, 1:-2], means[:, 1:-2]).real:
+        return 0.0
+    return float(np.angle(beat)) / (2 * np.pi) * windows / envelope.shape[1]
+
+
+@kernel
+def remove_drift(signal: Complex, means: Complex) -> None:
+    """Fill `means`, (windows,), and subtract the broken line through them from `signal`."""
+    size, windows = len(signal), len(means)
+    for w in range(windows):
+        part = signal[w * size // windows : (w + 1) * size // windows]
+        real = imag = 0.0
+        for t in range(len(part)):
+            real += part[t].real
+            imag += part[t].imag
+        means[w] = complex(real, imag) / max(len(part), 1)
+    pitch = size / windows
+    for w in range(max(1, windows - 1)):
+        first = 0 if w == 0 else int((w + 0.5) * pitch)
+        last = size if w >= windows - 2 else int((w + 1.5) * pitch)
+        slope = (means[min(w + 1, windows - 1)] - means[w]) / pitch
+        level = np.complex64(means[w] + slope * (first + 0.5 - (w + 0.5) * pitch))
+        part, rise = signal[first:last], np.complex64(slope)
+        for t in range(len(part)):
+            along = np.float32(np.int32(t))
+            part[t] -= level + np.complex64(complex(rise.real * along, rise.imag * along))

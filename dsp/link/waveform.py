@@ -1,0 +1,89 @@
+"""The samples that the reader transmits in one block."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsp.arrays import Complex
+from dsp.channel.pilots import orthogonal_pilots, single_pilot
+from dsp.link import beacon
+from dsp.link.beacon import Call, Turn
+from dsp.link.layout import Layout
+
+_PASSBAND = 0.375  # cycles a sample that a radio's filters pass
+
+
+class Transmitter:
+    """Builds frames, (N, block_samples) complex64, where one antenna's full scale is 1.
+
+    A frame is a head (the call and the pilots) and a tail (the plan and the carrier). Both use
+    the total `power`, or less where an antenna would pass its full scale.
+    """
+
+    def __init__(self, layout: Layout, power: float, *, one_pilot: bool = False) -> None:
+        self.layout = layout
+        make, self._pilot_power = orthogonal_pilots, min(power, layout.antennas)
+        if one_pilot:
+            make, self._pilot_power = single_pilot, min(power, 1.0)
+        self._pilots = {
+            scale: make(layout.antennas, layout.window(scale), self._pilot_power)
+            for scale in layout.slot_scales
+        }
+        self._tones = _beacon_tones(layout, power)
+        self._heads: dict[Call, Complex] = {}
+        self.idle_precoder = self._pilots[0][:, 0] * (np.arange(layout.antennas) == 0)
+
+    def pilots(self, slot_scale: int) -> Complex:
+        """Return S, (N, T). Sample t of a block carries column t mod T, times the carrier."""
+        return self._pilots[slot_scale]
+
+    def head(self, call: Call) -> Complex:
+        """Return the start of a frame, up to where the plan begins. It is read-only."""
+        if call not in self._heads:
+            layout, pilots = self.layout, self._pilots[call.slot_scale]
+            head = np.zeros((layout.antennas, layout.plan_start(call.slot_scale)), np.complex64)
+            start = self._write(beacon.CALL_SYNC, beacon.encode_call(call), head, 0)
+            times = np.arange(start, head.shape[1])
+            head[:, start:] = pilots[:, times % pilots.shape[1]] * layout.carrier[times]
+            head.flags.writeable = False
+            if sum(kept.nbytes for kept in self._heads.values()) > 2**25:
+                self._heads.clear()
+            self._heads[call] = head
+        return self._heads[call]
+
+    def tail(self, call: Call, turns: Sequence[Turn], precoders: Sequence[Complex]) -> Complex:
+        """Return the rest of a frame. The last precoder stays on to the block's end."""
+        layout = self.layout
+        origin = layout.plan_start(call.slot_scale)
+        tail = np.zeros((layout.antennas, layout.block_samples - origin), np.complex64)
+        self._write(beacon.PLAN_SYNC, beacon.encode_plan(turns, layout.tags), tail, origin)
+        starts = layout.turn_edges(call.slot_scale, turns)[: max(1, len(turns))]
+        stops = [*starts[1:], layout.block_samples]
+        for start, stop, precoder in zip(
+            starts, stops, precoders or [self.idle_precoder], strict=True
+        ):
+            column = precoder.astype(np.complex64)[:, None]
+            np.multiply(column, layout.carrier[start:stop], tail[:, start - origin : stop - origin])
+        return tail
+
+    def _write(self, sync: Sequence[int], bits: list[int], out: Complex, origin: int) -> int:
+        """Put a message at the start of `out`, and return its length."""
+        chips = np.frombuffer(beacon.to_chips(sync, bits, self.layout.lead_chips), np.uint8)
+        gate = chips.repeat(self.layout.beacon_chip_samples)
+        tones = self._tones[:, origin : origin + len(gate)]
+        np.multiply(tones, gate, out[: len(tones), : len(gate)])
+        return len(gate)
+
+
+def _beacon_tones(layout: Layout, power: float) -> Complex:
+    """Return a tone for each beacon antenna, (D, block_samples).
+
+    They are orthogonal over half a chip, so the mean power that reaches a tag is the sum over
+    the antennas, and no place is a null.
+    """
+    count = layout.beacon_antennas
+    offsets = (np.arange(count) - (count - 1) / 2) * 2 / layout.beacon_chip_samples
+    room = max(0.0, _PASSBAND - offsets[-1])
+    centre = np.clip(layout.carrier_cycles / layout.block_samples, -room, room)
+    turns = np.outer(centre + offsets, np.arange(layout.block_samples))
+    return (np.sqrt(min(1.0, power / count)) * np.exp(2j * np.pi * turns)).astype(np.complex64)
