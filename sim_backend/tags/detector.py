@@ -1,0 +1,55 @@
+"""A tag's diode detector and comparator."""
+
+import math
+
+import numpy as np
+
+from dsp.arrays import Integers, Real
+from dsp.jit import kernel
+
+_RISE, _FALL = 0.4, 0.15  # the comparator's thresholds, as shares of the recent peak
+
+
+class EnvelopeDetector:
+    """A square-law diode, an RC filter, and a comparator against a decaying peak.
+
+    It is deaf below `sensitivity_w`. Time constants are in samples.
+    """
+
+    def __init__(self, filter_samples: float, peak_samples: float, sensitivity_w: float) -> None:
+        self._smoothing = 1 - math.exp(-1 / filter_samples)
+        self._decay = math.exp(-1 / peak_samples)
+        self._floor_w = max(sensitivity_w, 1e-30)
+        self._state = np.zeros(3)  # the envelope, its peak, and the comparator's output
+
+    @classmethod
+    def for_beacon(cls, chip_samples: int, sensitivity_w: float) -> "EnvelopeDetector":
+        """Return the detector that the air interface asks for."""
+        return cls(0.35 * chip_samples, 2.0 * chip_samples, sensitivity_w)
+
+    def edges(self, power_w: Real) -> tuple[Integers, Integers]:
+        """Return the samples of `power_w`, (n,), at which the output rises, and those at which
+        it falls."""
+        was_high = int(self._state[2])
+        found = np.empty(len(power_w), np.int64)
+        power_w = np.ascontiguousarray(power_w, np.float32)
+        count = _compare(power_w, self._smoothing, self._decay, self._floor_w, self._state, found)
+        return found[was_high:count:2], found[1 - was_high : count : 2]
+
+
+@kernel
+def _compare(
+    power: Real, smoothing: float, decay: float, floor: float, state: Real, found: Integers
+) -> int:
+    envelope, peak, high = state[0], state[1], state[2] > 0
+    count, quiet = 0, 1e-6 * floor
+    for t in range(len(power)):
+        # `quiet` keeps the filter out of the slow denormal numbers.
+        envelope += smoothing * (power[t] + quiet - envelope)
+        peak = max(envelope, peak * decay, floor / _RISE)
+        if envelope < _FALL * peak if high else envelope > _RISE * peak:
+            high = not high
+            found[count] = t
+            count += 1
+    state[0], state[1], state[2] = envelope, peak, high
+    return count

@@ -1,0 +1,104 @@
+"""The sample-level world: whatever is transmitted becomes what would be received."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from dsp.arrays import Complex, Real
+from dsp.link.layout import Layout
+from hw_configs import Config
+from hw_configs.timing import frame_timing
+from sim_backend.tags.beacon_tag import beacon_tags
+from sim_backend.world.frontend import Frontend
+from sim_backend.world.propagation import Channels, Propagation, gaussian
+
+_KNOT_SAMPLES = 8192  # moving channels are exact this often at least, and linear between
+_KNOT_RAD = 0.03  # of the fastest path, for which a straight line is within -78 dB
+
+
+class Tag(Protocol):
+    """All that the world knows of a tag. It sees its own envelope and nothing else."""
+
+    def reflect(self, power_w: Real, start: int) -> Real:
+        """Return the share of each sample spent in the on state, (n,) float32.
+
+        `power_w`, (n,), reaches the tag from sample `start` on. Calls follow each other without
+        a gap, and the result must not depend on where they are cut.
+        """
+        ...
+
+
+class World:
+    """A room with tags, and the front end of a radio in it.
+
+    `tags`, `propagation` and `steps` are the truth, for tests and reports. The reader never
+    sees them.
+    """
+
+    def __init__(
+        self, config: Config, rng: np.random.Generator, tags: Sequence[Tag] | None = None
+    ) -> None:
+        scene, count = config.scene, config.tags.count
+        room_rng, frontend_rng, tags_rng, states_rng = rng.spawn(4)
+        self.propagation = Propagation(config, room_rng)
+        self.frontend = Frontend(config, frontend_rng)
+        self.tags = list(beacon_tags(config, tags_rng) if tags is None else tags)
+        if len(self.tags) != count:
+            raise ValueError(f"The world got {len(self.tags)} tags, but tags.count is {count}.")
+        self.samples = 0  # that have gone by
+
+        strays = scene.tag_state_spread * gaussian(states_rng, 2, count)
+        self._off = scene.tag_off + strays[0]
+        self.steps = (scene.tag_on - scene.tag_off) * np.exp(strays[1])  # on less off, (M,)
+        self._rate_hz = config.radio.sample_rate_hz
+        self._moving = not scene.independent_blocks and scene.doppler_hz > 0
+        self._span = _KNOT_SAMPLES
+        if scene.independent_blocks:
+            block = config.frame.block_samples
+            self._span = block or Layout.fit(**frame_timing(config)).block_samples
+        elif self._moving:
+            limit = _KNOT_RAD / (2 * np.pi * scene.doppler_hz) * self._rate_hz
+            self._span = int(np.clip(limit, 16, _KNOT_SAMPLES))
+        self._knot = lru_cache(maxsize=2)(self._matrices)
+
+    def exchange(self, transmitted: Complex) -> Complex:
+        """Send the next samples, (N, n) at full scale 1, and return those received meanwhile."""
+        return self.frontend.receive(self.propagate(self.frontend.transmit(transmitted)))
+
+    def channels_at(self, sample: int) -> Channels:
+        """Return the true channels at a sample."""
+        return self.propagation.at(sample / self._rate_hz, sample // self._span)
+
+    def propagate(self, radiated: Complex) -> Complex:
+        """Return what arrives at the antennas, (N, n), while they radiate. Both are in sqrt(W)."""
+        incident = self._apply(0, radiated)
+        powers_w = incident.real**2 + incident.imag**2
+        for tag, reflected, power_w in zip(self.tags, incident, powers_w, strict=True):
+            reflected *= tag.reflect(power_w, self.samples)
+        arriving = self._apply(1, np.concatenate((radiated, incident)))
+        self.samples += radiated.shape[1]
+        return arriving
+
+    def _apply(self, which: int, signals: Complex) -> Complex:
+        """Multiply `signals` by one of the matrices of `_matrices`, as it changes with time."""
+        pieces, done = [], 0
+        while done < signals.shape[1]:
+            knot, within = divmod(self.samples + done, self._span)
+            piece = signals[:, done : done + self._span - within]
+            matrix = self._knot(knot)[which]
+            product = matrix @ piece
+            if self._moving:
+                ramp = np.arange(within, within + piece.shape[1], dtype=np.float32) / self._span
+                product += ((self._knot(knot + 1)[which] - matrix) @ piece) * ramp
+            pieces.append(product)
+            done += piece.shape[1]
+        return np.concatenate(pieces, axis=1)
+
+    def _matrices(self, knot: int) -> tuple[Complex, Complex]:
+        """Return the way to the tags, (M, N), and from antennas and tags back, (N, N + M)."""
+        true = self.channels_at(knot * self._span)
+        at_rest = true.ambient + (true.backward.T * self._off) @ true.forward
+        back = np.hstack([at_rest, true.backward.T * self.steps])
+        return true.forward.astype(np.complex64), back.astype(np.complex64)
