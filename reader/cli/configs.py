@@ -1,11 +1,14 @@
 """`mimo-reader configs`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from reader.cli.options import JsonOption, SetOption
 from reader.cli.output import print_json
+
+if TYPE_CHECKING:
+    from hw_configs import Config
 
 
 def configs(
@@ -24,6 +27,7 @@ def configs(
 
     if name or config or set_:
         loaded = load_config(name or config or "sim-lab", set_)
+        _check_frame(loaded)
         if json:
             print_json(loaded.model_dump())
         else:
@@ -33,3 +37,10 @@ def configs(
     else:
         for profile, description in profiles().items():
             print(f"{profile:<12} {description}")
+
+
+def _check_frame(config: "Config") -> None:
+    from reader.layouts import layout_for
+
+    if config.tags.kind == "beacon":
+        layout_for(config)

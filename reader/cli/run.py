@@ -1,0 +1,31 @@
+"""`mimo-reader run`."""
+
+from typing import Annotated
+
+import typer
+
+from reader.cli.options import ConfigOption, JsonOption, SeedOption, SetOption, UriOption
+
+
+def run(
+    config: ConfigOption = "sim-lab",
+    set_: SetOption = None,
+    blocks: Annotated[
+        int | None, typer.Option(min=1, help="Stop after this many; otherwise at Ctrl-C.")
+    ] = None,
+    scheme: Annotated[
+        str, typer.Option(help="default, paper, benchmark or one-at-a-time. --set comes on top.")
+    ] = "default",
+    uri: UriOption = None,
+    seed: SeedOption = 0,
+    json: JsonOption = False,
+) -> None:
+    """Read the tags, redesigning f and G in every block."""
+    from hw_configs import load_config, override, with_scheme
+
+    settings = override(with_scheme(load_config(config, set_), scheme), set_)
+
+    from reader.cli.follow import follow
+    from reader.loop.reader import Reader
+
+    follow(lambda: Reader(settings, uri=uri, seed=seed), blocks, json=json)

@@ -1,0 +1,145 @@
+"""The closed loop for programmable tags: one block in, one frame out."""
+
+import math
+
+import numpy as np
+
+from dsp.arrays import Complex
+from dsp.link import beacon
+from dsp.link.airtime import Frame
+from dsp.link.beacon import Call
+from dsp.link.layout import Layout
+from dsp.link.waveform import Transmitter
+from hw_configs import Config
+from reader.loop.framer import Framer
+from reader.loop.metered import MeteredRadio
+from reader.loop.planner import Planner
+from reader.loop.plugins import Plugins
+from reader.loop.receiver import Receiver
+from reader.loop.results import BlockResult, Fault
+from reader.radios.contract import CLIPPING_LEVEL, peak
+
+# A call's serial number is all that tells which f is on the air, so it must not come round
+# again while an older frame may still be waiting in the radio.
+_MOST_IN_FLIGHT = beacon.SERIALS // 2
+
+
+class BeaconLoop:
+    """samples -> find the frame -> ambient and tags by LS -> G -> packets -> the next f."""
+
+    def __init__(
+        self,
+        config: Config,
+        layout: Layout,
+        radio: MeteredRadio,
+        plugins: Plugins,
+        rng: np.random.Generator,
+    ) -> None:
+        self._layout, self._radio = layout, radio
+        one_pilot = config.scheme.estimator == "single-pilot"
+        self._transmitter = Transmitter(layout, config.radio.power, one_pilot=one_pilot)
+        self._receiver = Receiver(config, self._transmitter, plugins)
+        self._planner = Planner(config, layout, plugins, rng)
+        self._framer = Framer(radio, layout)
+        self._sent: dict[int, Frame] = {}  # by serial number
+        self._on_air: Frame | None = None
+        self._index, self._tuning = -1, 0
+
+    def step(self) -> BlockResult:
+        """Read one block, and give the radio what comes next."""
+        self._index += 1
+        result = self._step_at_once() if self._radio.abilities.immediate else self._step_behind()
+        if result.dropped:
+            self._receiver.interrupt()
+        return result
+
+    def _step_at_once(self) -> BlockResult:
+        """Sound, design and read within one block, as the paper does."""
+        call = self._planner.next_call()
+        self._planner.note_sent(call)
+        head = self._transmitter.head(call)
+        self._radio.transmit(head)
+        first = self._radio.capture(head.shape[1])
+        result = self._new_result(first.time_s)
+        frame = Frame(call)
+        if self._sound(first.samples, call, 0.0, result):
+            frame = self._planner.plan(self._receiver.knowledge, call, self._index)
+        tail = self._transmitter.tail(call, frame.turns, frame.precoders)
+        self._radio.transmit(tail)
+        rest = self._radio.capture(tail.shape[1])
+        if not result.dropped:
+            self._read(np.concatenate((first.samples, rest.samples), axis=1), frame, 0.0, result)
+        return result
+
+    def _step_behind(self) -> BlockResult:
+        """Read a block that went out under an older f, and queue a frame with a new one."""
+        if not self._sent:
+            self._send(Frame(self._planner.next_call()))
+        block = self._framer.next_block()
+        result = self._new_result(block.time_s)
+        if block.samples is None or block.call is None:
+            return _drop(result, block.fault or Fault.NO_BEACON)
+        frame = self._sent.get(block.call.serial)
+        if frame is None or frame.call != block.call:
+            return _drop(result, Fault.UNKNOWN_FRAME)
+        if not block.follows_on:
+            self._receiver.interrupt()
+        if block.tuning != self._tuning:
+            self._tuning = block.tuning
+            self._receiver.knowledge.reset()
+            result.faults.append(Fault.RETUNED)
+        if not self._sound(block.samples, block.call, block.delay, result):
+            return result
+        self._read(block.samples, frame, block.delay, result)
+
+        call = self._planner.next_call()
+        following = self._planner.plan(self._receiver.knowledge, call, self._index)
+        has_room = (call.serial - frame.call.serial) % beacon.SERIALS <= _MOST_IN_FLIGHT
+        if has_room and (self._radio.abilities.streaming or self._framer.drained):
+            self._send(following)
+        return result
+
+    def _sound(self, samples: Complex, call: Call, delay: float, result: BlockResult) -> bool:
+        """Estimate the channels, unless the slots are damaged."""
+        level = peak(samples[:, self._receiver.sounder.span(call)])
+        if not math.isfinite(level):
+            _drop(result, Fault.NOT_FINITE)
+        elif level >= CLIPPING_LEVEL:
+            _drop(result, Fault.CLIPPING)
+        else:
+            self._receiver.sound(samples, call, delay, result)
+        return not result.dropped
+
+    def _read(self, samples: Complex, frame: Frame, delay: float, result: BlockResult) -> None:
+        result.frame, result.samples = frame, samples
+        result.frame_changed, self._on_air = frame is not self._on_air, frame
+        level = peak(samples)
+        if not math.isfinite(level):
+            _drop(result, Fault.NOT_FINITE)
+            return
+        result.headroom_db = -20 * math.log10(max(level, 1e-15))
+        if level >= CLIPPING_LEVEL:
+            # The slots were whole, and the next f needs them. The CRCs guard the packets.
+            result.faults.append(Fault.CLIPPING)
+        if frame.designed_in is not None:
+            result.precoder_age_blocks = self._index - frame.designed_in
+        self._receiver.read(samples, frame, delay, result)
+        for tag in {tag for turn in result.turns for tag in turn.tags.tolist()}:
+            self._planner.note_delivery(tag, bool(result.packets_failed[tag]))
+
+    def _send(self, frame: Frame) -> None:
+        head = self._transmitter.head(frame.call)
+        tail = self._transmitter.tail(frame.call, frame.turns, frame.precoders)
+        self._sent[frame.call.serial] = frame
+        self._planner.note_sent(frame.call)
+        self._radio.transmit(np.concatenate((head, tail), axis=1))
+
+    def _new_result(self, time_s: float) -> BlockResult:
+        duration_s = self._layout.block_samples / self._radio.abilities.sample_rate_hz
+        return BlockResult(self._index, time_s, duration_s, np.zeros(self._layout.tags, int))
+
+
+def _drop(result: BlockResult, fault: Fault) -> BlockResult:
+    result.faults.append(fault)
+    result.dropped = True
+    return result

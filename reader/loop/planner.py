@@ -1,0 +1,147 @@
+"""Decide the next frame: the slots' length, who speaks when and how fast, and under which f."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsp.arrays import Complex, Integers
+from dsp.channel.estimation_time import choose_slot_scale
+from dsp.design.detectors import detect
+from dsp.design.problem import Problem
+from dsp.design.schedule import Group, Scheduler
+from dsp.design.transceiver import design_transceiver
+from dsp.link import beacon
+from dsp.link.airtime import Frame, needed_sinr, scheduler_for, to_frame, usable_steps
+from dsp.link.beacon import Call
+from dsp.link.layout import RATE_STEPS, Layout
+from hw_configs import Config, ConfigError
+from reader.loop.knowledge import Knowledge
+from reader.loop.plugins import Plugins
+
+_SHARING_LOSS = 2.5  # what a tag usually loses when it shares the beam
+_HYSTERESIS = 1.3
+_MARGIN_FLOOR = 0.05
+_MARGIN_RECOVERY = 1.03  # for each turn without a loss
+_MARGIN_CUT = 0.7  # for each turn with one
+_SLOT_REVIEW_BLOCKS = 8
+
+
+class Planner:
+    """Turns what the reader knows into frames."""
+
+    def __init__(
+        self, config: Config, layout: Layout, plugins: Plugins, rng: np.random.Generator
+    ) -> None:
+        self._scheme, self._layout, self._plugins, self._rng = config.scheme, layout, plugins, rng
+        self._steps = usable_steps(layout)
+        if not self._scheme.rate_adaptation:
+            if self._scheme.fixed_rate_step not in self._steps:
+                raise ConfigError(
+                    f"scheme.fixed_rate_step does not suit this frame. Allowed: {self._steps}."
+                )
+            self._steps = [self._scheme.fixed_rate_step]
+        self._reference = self._steps[0]
+        self._schedulers: dict[int, Scheduler] = {}
+        self._margins = np.ones(layout.tags)
+        self._serial, self._slot_scale = -1, 0
+        self._log_snr: list[float] = []  # of the weakest tag, since the slots were last reviewed
+
+    def next_call(self) -> Call:
+        """Return the call of the next frame to be transmitted."""
+        serial = (self._serial + 1) % beacon.SERIALS
+        return Call(serial, self._layout.tags, self._scheme.coded_preamble, self._slot_scale)
+
+    def note_sent(self, call: Call) -> None:
+        """Note that a frame with this call went to the radio."""
+        self._serial = call.serial
+
+    def note_delivery(self, tag: int, failed: bool) -> None:
+        """Give more margin to a tag that lost packets, and slowly take it back."""
+        if self._scheme.rate_adaptation:
+            margin = self._margins[tag] * (_MARGIN_CUT if failed else _MARGIN_RECOVERY)
+            self._margins[tag] = min(1.0, max(_MARGIN_FLOOR, margin))
+
+    def plan(self, knowledge: Knowledge, call: Call, block: int) -> Frame:
+        """Design the turns that follow `call`, on what is known in block number `block`."""
+        tags = np.flatnonzero(knowledge.present)
+        weakest_snr = float(knowledge.solo_snr()[tags].min()) if len(tags) else 0.0
+        if self._scheme.adaptive_estimation:
+            self._review_slots(knowledge)
+        if not len(tags):
+            return Frame(call)
+        self._choose_reference(weakest_snr)
+        if self._reference not in self._schedulers:
+            self._schedulers[self._reference] = scheduler_for(
+                self._layout, self._scheme.scheduling, self._steps, self._reference
+            )
+        scheduler = self._schedulers[self._reference]
+        problem = knowledge.problem(self._reference, self._margins)
+        groups: Sequence[Group]
+        if self._scheme.design == "fast" and self._plugins.design is None:
+            groups = scheduler.plan(problem, tags, self._scheme.design_budget_s)
+        else:
+            groups = [self._single_group(problem, self._those_with_room(tags, block), scheduler)]
+        return to_frame(self._layout, call, groups, self._steps, block)
+
+    def _choose_reference(self, weakest_snr: float) -> None:
+        """Design for the rate that the weakest tag is likely to get."""
+        chip_snr = weakest_snr * self._layout.chip_samples
+        length = needed_sinr(self._layout) * _SHARING_LOSS / chip_snr
+        # Each reference has a scheduler of its own, and a change loses its warm start.
+        self._reference = next(
+            (
+                step
+                for step in self._steps
+                if RATE_STEPS[step] * (_HYSTERESIS if step >= self._reference else 1) >= length
+            ),
+            self._steps[-1],
+        )
+
+    def _review_slots(self, knowledge: Knowledge) -> None:
+        layout, snr = self._layout, knowledge.solo_snr()
+        heard = snr[knowledge.present] if knowledge.present.any() else snr
+        self._log_snr.append(math.log(max(float(heard.min()), 1e-12)))
+        if len(self._log_snr) < _SLOT_REVIEW_BLOCKS:
+            return
+        scale = choose_slot_scale(
+            math.exp(sum(self._log_snr) / len(self._log_snr)),
+            layout.antennas,
+            layout.tags,
+            layout.slot_samples,
+            layout.block_samples - layout.call_samples - layout.plan_samples(1, layout.tags),
+            preamble_variance=4.4 / (layout.tags + 1) if self._scheme.coded_preamble else 2.0,
+            memory_blocks=knowledge.memory_blocks,
+        )
+        self._slot_scale = scale if scale in layout.slot_scales else 0
+        self._log_snr.clear()
+
+    def _those_with_room(self, tags: Integers, block: int) -> Integers:
+        """Where a plan for all would fill half of what the slots leave, let tags in by turns."""
+        layout = self._layout
+        room = (layout.block_samples - layout.plan_start(self._slot_scale)) / 2
+        count = len(tags)
+        while count > 1 and layout.plan_samples(1, count) > room:
+            count -= 1
+        return np.sort(np.roll(tags, -count * block)[:count])
+
+    def _single_group(self, problem: Problem, tags: Integers, scheduler: Scheduler) -> Group:
+        """Let all tags speak at once, under one of the paper's precoders or the user's."""
+        backward, forward = problem.backward[tags], problem.forward[tags]
+        noise = float(np.mean(problem.noise).real)
+        precoder = self._plugins.precoder(backward, forward, problem.power, noise)
+        if precoder is None:
+            precoder = design_transceiver(
+                backward, problem.power, noise, method=self._scheme.design, forward=forward,
+                rng=self._rng,
+            ).precoder  # fmt: skip
+        precoder = _within_limits(precoder, problem.power)
+        sinr = detect(problem, precoder, tags, self._scheme.detector).sinr
+        assert scheduler.ladder is not None
+        steps = (sinr[:, None] < scheduler.ladder.sinr[:-1]).sum(axis=1)
+        return Group(tags, precoder, sinr, 1.0, steps)
+
+
+def _within_limits(precoder: Complex, power: float) -> Complex:
+    powers = np.abs(precoder) ** 2
+    return precoder / math.sqrt(max(1.0, powers.sum() / power, powers.max()))

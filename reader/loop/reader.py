@@ -1,0 +1,109 @@
+"""The reader as a Python object."""
+
+from collections.abc import Callable, Iterator
+from itertools import count as counting
+from pathlib import Path
+from time import perf_counter
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from hw_configs import Config, load_config
+from reader.errors import InputError
+from reader.layouts import layout_for
+from reader.loop.beacon_loop import BeaconLoop
+from reader.loop.metered import MeteredRadio
+from reader.loop.plugins import Plugins
+from reader.loop.results import BlockResult
+from reader.loop.summary import Summary
+from reader.loop.warm_up import load_kernels
+from reader.radios.contract import Radio
+from reader.radios.open import open_radio
+
+
+class Loop(Protocol):
+    """The closed loop for one kind of tag."""
+
+    def step(self) -> BlockResult:
+        """Read one block, and give the radio what comes next."""
+        ...
+
+
+class Reader:
+    """Runs the control loop on a radio. Use it in a `with` block, which silences the radio.
+
+    Args:
+        config: A `Config`, a profile's name or a TOML file.
+        uri: The address of a real radio.
+        seed: Fixes a simulated radio, and the designs that draw random numbers.
+        radio: A radio that is already open, in place of the configured one. The reader closes it.
+        estimator: `f(received, pilots, preamble)`, as `dsp.estimate_channels`.
+        design: `f(channels, power_w=, noise_w=, forward=)`, as `dsp.design_transceiver`.
+        detector: `f(responses, noise)`, from (K, N) and (N,) to G, (N, K).
+    """
+
+    def __init__(
+        self,
+        config: Config | str | Path = "sim-lab",
+        *,
+        uri: str | None = None,
+        seed: int = 0,
+        radio: Radio | None = None,
+        estimator: Callable[..., Any] | None = None,
+        design: Callable[..., Any] | None = None,
+        detector: Callable[..., Any] | None = None,
+    ) -> None:
+        self.config = config if isinstance(config, Config) else load_config(config)
+        layout = layout_for(self.config)
+        self.radio = radio or open_radio(self.config, uri, seed)
+        try:
+            _check_match(self.config, self.radio)
+            load_kernels(layout)
+            self._metered = MeteredRadio(self.radio)
+            plugins, rng = Plugins(estimator, design, detector), np.random.default_rng([seed, 1])
+            self._loop: Loop = BeaconLoop(self.config, layout, self._metered, plugins, rng)
+        except BaseException:
+            self.radio.close()
+            raise
+        self._summary = Summary(self.config)
+
+    def blocks(self, count: int | None = None) -> Iterator[BlockResult]:
+        """Yield the next `count` blocks, or blocks without end. Dropped ones count too."""
+        for _ in counting() if count is None else range(count):
+            began_s = perf_counter()
+            try:
+                result = self._loop.step()
+            except BaseException:
+                self.close()
+                raise
+            waited_s, result.captures = self._metered.collect()
+            result.processing_s = perf_counter() - began_s - waited_s
+            self._summary.add(result)
+            yield result
+
+    def summary(self) -> dict[str, Any]:
+        """Return the totals so far, as `mimo-reader run --json` prints them."""
+        return self._summary.as_dict()
+
+    def close(self) -> None:
+        """Silence the radio and let go of it."""
+        self.radio.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _check_match(config: Config, radio: Radio) -> None:
+    abilities, wanted = radio.abilities, config.radio
+    if abilities.channels != wanted.antennas:
+        raise InputError(
+            f"The radio has {abilities.channels} channels. Set radio.antennas to that."
+        )
+    if abs(abilities.sample_rate_hz / wanted.sample_rate_hz - 1) > 1e-4:
+        raise InputError(
+            f"The radio runs at {abilities.sample_rate_hz:g} samples a second. "
+            "Set radio.sample_rate_hz to that."
+        )

@@ -1,0 +1,105 @@
+"""What the reader needs of a radio. One test suite holds every driver to it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dsp.arrays import Complex
+
+MAX_CAPTURE_SAMPLES = 2**24
+CLIPPING_LEVEL = 1 - 2.0**-11  # the top code of a 12-bit converter
+
+
+@dataclass(frozen=True)
+class Abilities:
+    """What a radio can do."""
+
+    channels: int
+    sample_rate_hz: float
+    frequency_range_hz: tuple[float, float]
+    # How long a new frame takes, at the least, to reach the air.
+    turnaround_s: float
+    # Captures follow each other without a gap, and a new frame starts where the old one ends.
+    # Otherwise each capture stands alone, and changing the frame interrupts the carrier.
+    streaming: bool = True
+    # Sample n of the captures is sample n of what was transmitted, and none is ever lost.
+    aligned: bool = False
+
+    @property
+    def immediate(self) -> bool:
+        """Whether f can be applied in the very block whose slots it was designed on."""
+        return self.aligned and self.turnaround_s == 0
+
+
+@dataclass(frozen=True)
+class Capture:
+    """Samples from all channels over the same stretch of time."""
+
+    samples: Complex  # (channels, samples), complex64, full scale 1.0
+    index: int  # counts captures from 0
+    time_s: float  # of the first sample, on a clock that also runs during gaps
+    lost: bool = False  # samples are missing inside this capture, or just before it in a stream
+    clipped: bool = False
+    # Changes when the frequency, a gain or the connection does. Older estimates are then void.
+    tuning: int = 0
+
+
+class Radio(ABC):
+    """A coherent multi-channel transceiver. It is silent until `transmit`, and after `close`.
+
+    Methods raise RadioError when the radio fails and cannot recover. None waits for ever.
+    Use a radio from one thread, and in a `with` block so that it is always closed.
+    """
+
+    abilities: Abilities
+
+    @abstractmethod
+    def transmit(self, frame: Complex) -> None:
+        """Repeat `frame`, (channels, samples), until another takes its place.
+
+        I and Q must each lie within -1 and 1. A streaming radio plays every frame that it is
+        given at least once, in order.
+        """
+
+    @abstractmethod
+    def capture(self, count: int) -> Capture:
+        """Return the next `count` samples."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Fall silent and let go of the radio. Closing twice does no harm."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def checked_frame(frame: Complex, channels: int) -> Complex:
+    """Return `frame` as complex64, or raise ValueError if no radio should send it."""
+    samples = np.ascontiguousarray(frame, np.complex64)
+    if samples.ndim != 2 or len(samples) != channels or not samples.size:
+        raise ValueError(f"A frame must have the shape ({channels}, samples), not {samples.shape}.")
+    if not peak(samples) <= 1 + 1e-6:
+        raise ValueError("A frame's I and Q must be finite and within -1 and 1. Scale it down.")
+    return samples
+
+
+def check_count(count: int) -> None:
+    """Raise ValueError unless a capture can have `count` samples."""
+    if not 1 <= count <= MAX_CAPTURE_SAMPLES:
+        raise ValueError(f"A capture has 1 to {MAX_CAPTURE_SAMPLES} samples, not {count}.")
+
+
+def peak(samples: Complex) -> float:
+    """Return the largest |I| or |Q| of complex64 samples, or NaN if they hold one."""
+    parts = np.ascontiguousarray(samples).view(np.float32)
+    return float(max(parts.max(), -parts.min()))
+
+
+def is_clipped(samples: Complex) -> bool:
+    """Return whether any of the complex64 samples reaches full scale."""
+    return peak(samples) >= CLIPPING_LEVEL

@@ -1,0 +1,22 @@
+"""Open the radio that a configuration names."""
+
+import numpy as np
+
+from hw_configs import Config
+from reader.errors import InputError
+from reader.radios.contract import Radio
+
+
+def open_radio(config: Config, uri: str | None = None, seed: int = 0) -> Radio:
+    """Return the configured radio, still silent. A real one needs `uri`; `seed` fixes a
+    simulated one."""
+    if config.radio.driver == "sim":
+        if uri is not None:
+            raise InputError(
+                "This configuration is simulated, so --uri has no use. "
+                "Choose your board's profile with --config; `mimo-reader configs` lists them."
+            )
+        from reader.radios.simulated import SimulatedRadio
+
+        return SimulatedRadio(config, np.random.default_rng(seed))
+    raise InputError(f"There is no driver {config.radio.driver!r}.")
