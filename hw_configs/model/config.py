@@ -4,11 +4,15 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from hw_configs.model.board import BoardSettings
 from hw_configs.model.frame import FrameSettings
+from hw_configs.model.gen2 import Gen2Settings
 from hw_configs.model.radio import RadioSettings
+from hw_configs.model.region import RegionSettings
 from hw_configs.model.scene import FrontendSettings, SceneSettings
 from hw_configs.model.scheme import SchemeSettings
 from hw_configs.model.section import Section
+from hw_configs.model.stream import StreamSettings
 from hw_configs.model.tags import TagSettings
 
 
@@ -19,6 +23,10 @@ class Config(Section):
     tags: TagSettings = Field(default_factory=TagSettings)
     frame: FrameSettings = Field(default_factory=FrameSettings)
     scheme: SchemeSettings = Field(default_factory=SchemeSettings)
+    board: BoardSettings = Field(default_factory=BoardSettings)
+    region: RegionSettings = Field(default_factory=RegionSettings)
+    gen2: Gen2Settings = Field(default_factory=Gen2Settings)
+    stream: StreamSettings = Field(default_factory=StreamSettings)
     scene: SceneSettings = Field(default_factory=SceneSettings)
     frontend: FrontendSettings = Field(default_factory=FrontendSettings)
 

@@ -10,6 +10,7 @@ class TagSettings(Section):
 
     kind: Literal["beacon", "gen2"] = setting("beacon", "Programmable tags, or stock Gen2 labels.")
     count: int = setting(4, "M: the number of tags.", 1, 64)
+    discover: bool = setting(False, "Ask tags for their EPCs and number them at the start.")
     names: tuple[str, ...] = setting((), "A name for each tag, for tables and reports.")
     weights: tuple[float, ...] = setting((), "Each tag's claim to rate; empty is equal.", 0.01, 100)
     payload_bytes: int = setting(16, "The payload of every packet.", 1, 255)

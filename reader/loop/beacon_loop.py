@@ -8,15 +8,17 @@ from dsp.arrays import Complex
 from dsp.link import beacon
 from dsp.link.airtime import Frame
 from dsp.link.beacon import Call
-from dsp.link.layout import Layout
 from dsp.link.waveform import Transmitter
 from hw_configs import Config
+from reader.layouts import layout_for
 from reader.loop.framer import Framer
 from reader.loop.metered import MeteredRadio
 from reader.loop.planner import Planner
 from reader.loop.plugins import Plugins
 from reader.loop.receiver import Receiver
 from reader.loop.results import BlockResult, Fault
+from reader.loop.uploads import UploadPolicy
+from reader.loop.warm_up import load_kernels
 from reader.radios.contract import CLIPPING_LEVEL, peak
 
 # A call's serial number is all that tells which f is on the air, so it must not come round
@@ -30,17 +32,24 @@ class BeaconLoop:
     def __init__(
         self,
         config: Config,
-        layout: Layout,
         radio: MeteredRadio,
         plugins: Plugins,
         rng: np.random.Generator,
     ) -> None:
+        layout = layout_for(config)
+        load_kernels(layout)
+        self.names = list(config.tags.names) or [str(tag) for tag in range(layout.tags)]
+        if config.tags.discover:
+            from reader.loop.discovery import number_tags
+
+            self.names = number_tags(config, layout, radio)
         self._layout, self._radio = layout, radio
         one_pilot = config.scheme.estimator == "single-pilot"
         self._transmitter = Transmitter(layout, config.radio.power, one_pilot=one_pilot)
         self._receiver = Receiver(config, self._transmitter, plugins)
         self._planner = Planner(config, layout, plugins, rng)
-        self._framer = Framer(radio, layout)
+        self._framer = Framer(radio, layout, config.board.blocks_per_capture)
+        self._uploads = UploadPolicy(config, layout, radio.abilities)
         self._sent: dict[int, Frame] = {}  # by serial number
         self._on_air: Frame | None = None
         self._index, self._tuning = -1, 0
@@ -79,7 +88,7 @@ class BeaconLoop:
         result = self._new_result(block.time_s)
         if block.samples is None or block.call is None:
             return _drop(result, block.fault or Fault.NO_BEACON)
-        frame = self._sent.get(block.call.serial)
+        frame = self._radio.frame_on_air(block.call) or self._sent.get(block.call.serial)
         if frame is None or frame.call != block.call:
             return _drop(result, Fault.UNKNOWN_FRAME)
         if not block.follows_on:
@@ -88,14 +97,20 @@ class BeaconLoop:
             self._tuning = block.tuning
             self._receiver.knowledge.reset()
             result.faults.append(Fault.RETUNED)
+        self._receiver.knowledge.chain_ratios = block.chain_ratios
         if not self._sound(block.samples, block.call, block.delay, result):
             return result
         self._read(block.samples, frame, block.delay, result)
 
         call = self._planner.next_call()
         following = self._planner.plan(self._receiver.knowledge, call, self._index)
-        has_room = (call.serial - frame.call.serial) % beacon.SERIALS <= _MOST_IN_FLIGHT
-        if has_room and (self._radio.abilities.streaming or self._framer.drained):
+        if self._radio.abilities.streaming:
+            wanted = (call.serial - frame.call.serial) % beacon.SERIALS <= _MOST_IN_FLIGHT
+        else:
+            wanted = self._framer.drained and self._uploads.is_worth_it(
+                frame, following, self._receiver.knowledge, result
+            )
+        if wanted:
             self._send(following)
         return result
 

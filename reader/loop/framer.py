@@ -25,6 +25,7 @@ class Block(NamedTuple):
     delay: float = 0.0  # the part of a sample by which `samples` lag the frame
     follows_on: bool = False  # nothing went unheard since the last block
     tuning: int = 0
+    chain_ratios: Complex | None = None
 
 
 class Framer:
@@ -34,7 +35,7 @@ class Framer:
     frame may start anywhere. No block is ever pieced together from two such captures.
     """
 
-    def __init__(self, radio: MeteredRadio, layout: Layout, blocks_per_capture: int = 3) -> None:
+    def __init__(self, radio: MeteredRadio, layout: Layout, blocks_per_capture: int) -> None:
         self._radio, self._layout = radio, layout
         self._margin = layout.beacon_chip_samples + 2
         whole = min(blocks_per_capture + 1, MAX_CAPTURE_SAMPLES // layout.block_samples - 1)
@@ -42,6 +43,7 @@ class Framer:
         self._buffer = np.empty((layout.antennas, 0), np.complex64)
         self._end_s = 0.0  # the time just after the buffer's last sample
         self._tuning = 0
+        self._chain_ratios: Complex | None = None
         self._next: int | None = None  # where in the buffer the next frame should start
 
     @property
@@ -83,6 +85,7 @@ class Framer:
             delay=0.0 if self._radio.abilities.aligned else arrival.start - start,
             follows_on=expected is not None,
             tuning=self._tuning,
+            chain_ratios=self._chain_ratios,
         )
         self._buffer, self._next = self._buffer[:, start + length - self._margin :], self._margin
         return block
@@ -101,7 +104,7 @@ class Framer:
             self._buffer = np.concatenate((self._buffer, capture.samples), axis=1)
             rate_hz = self._radio.abilities.sample_rate_hz
             self._end_s = capture.time_s + capture.samples.shape[1] / rate_hz
-            self._tuning = capture.tuning
+            self._tuning, self._chain_ratios = capture.tuning, capture.chain_ratios
             if capture.lost or broken:
                 return False
         return True

@@ -33,10 +33,12 @@ class Knowledge:
     strength: Real  # (M,), |u|^2 |v|^2
     ambient_power: Real  # (N,), the squared norm of each row of the ambient
 
-    def __init__(self, config: Config, layout: Layout, *, tracking: bool) -> None:
+    def __init__(self, config: Config, layout: Layout, *, refit: bool) -> None:
+        """`refit` allows tracking and calibration to replace the channels that are given."""
         self._config, self._layout = config, layout
-        self.tracking = tracking
-        self._tracker = ChannelTracker() if tracking else None
+        self._refit, self.tracking = refit, refit and config.scheme.tracking
+        self.chain_ratios: Complex | None = None  # (N,), v / u of every tag, where calibrated
+        self._tracker = ChannelTracker() if self.tracking else None
         self._weights = np.array(config.tags.weights) if config.tags.weights else None
         blurred = bool(layout.lateness or layout.clock_tolerance or layout.settle_samples)
         self._amplitude = 0.5 * (1 - blurred * _EDGE_LOSS_SAMPLES / max(layout.chip_samples, 2))
@@ -62,7 +64,12 @@ class Knowledge:
         faults = self._update_noise(measured)
         self._phase_noise = phase_noise
         error = self._error = np.nan_to_num(measured.error_variance)
-        self.estimate = measured if self._tracker is None else self._track(self._tracker, measured)
+        if self._tracker:
+            measured = self._track(self._tracker, measured)
+        elif self.chain_ratios is not None and self._refit:
+            backward, forward = self._fit(measured.matrices)
+            measured = replace(measured, channels=backward, forward=forward)
+        self.estimate = measured
         self._ambient = measured.ambient
         self.strength = _norms(self.estimate.channels) * _norms(self.estimate.forward)
         if self._tracker:
@@ -149,6 +156,12 @@ class Knowledge:
         self._noise = noise
         return faults
 
+    def _fit(self, matrices: Complex) -> tuple[Complex, Complex]:
+        if self.chain_ratios is None:
+            return fit_rank_one(matrices, reciprocal=self._config.radio.reciprocal)
+        channels, _ = fit_rank_one(matrices / self.chain_ratios, reciprocal=True)
+        return channels, channels * self.chain_ratios
+
     def _track(self, tracker: ChannelTracker, measured: Estimate) -> Estimate:
         turn = 1 + 0j
         if self._ambient is not None:
@@ -156,7 +169,7 @@ class Knowledge:
             if abs(beat) > 0.9 * np.vdot(self._ambient, self._ambient).real > 0:
                 turn = beat / abs(beat)
         matrices = tracker.update(measured.matrices, self._error, turn)
-        backward, forward = fit_rank_one(matrices, reciprocal=self._config.radio.reciprocal)
+        backward, forward = self._fit(matrices)
         error = tracker.error_variance
         share = error / np.maximum(self._error, error)
         self.memory_blocks = float(1 / share.min())

@@ -16,13 +16,14 @@ from reader.loop.metered import MeteredRadio
 from reader.loop.plugins import Plugins
 from reader.loop.results import BlockResult
 from reader.loop.summary import Summary
-from reader.loop.warm_up import load_kernels
-from reader.radios.contract import Radio
+from reader.radios.contract import EndOfSamples, Radio
 from reader.radios.open import open_radio
 
 
 class Loop(Protocol):
     """The closed loop for one kind of tag."""
+
+    names: list[str]  # of the tags, in the order of their numbers
 
     def step(self) -> BlockResult:
         """Read one block, and give the radio what comes next."""
@@ -54,30 +55,33 @@ class Reader:
         detector: Callable[..., Any] | None = None,
     ) -> None:
         self.config = config if isinstance(config, Config) else load_config(config)
-        layout = layout_for(self.config)
+        if self.config.tags.kind == "beacon":
+            layout_for(self.config)  # refuse an impossible frame before a radio is touched
         self.radio = radio or open_radio(self.config, uri, seed)
         try:
             _check_match(self.config, self.radio)
-            load_kernels(layout)
             self._metered = MeteredRadio(self.radio)
             plugins, rng = Plugins(estimator, design, detector), np.random.default_rng([seed, 1])
-            self._loop: Loop = BeaconLoop(self.config, layout, self._metered, plugins, rng)
+            self._loop = _loop_type(self.config)(self.config, self._metered, plugins, rng)
         except BaseException:
             self.radio.close()
             raise
-        self._summary = Summary(self.config)
+        self._summary = Summary(self._loop.names)
 
     def blocks(self, count: int | None = None) -> Iterator[BlockResult]:
         """Yield the next `count` blocks, or blocks without end. Dropped ones count too."""
         for _ in counting() if count is None else range(count):
             began_s = perf_counter()
+            self._metered.waited_s = 0.0
             try:
                 result = self._loop.step()
+            except EndOfSamples:
+                return
             except BaseException:
                 self.close()
                 raise
-            waited_s, result.captures = self._metered.collect()
-            result.processing_s = perf_counter() - began_s - waited_s
+            result.captures = self._metered.collect()
+            result.processing_s = perf_counter() - began_s - self._metered.waited_s
             self._summary.add(result)
             yield result
 
@@ -96,12 +100,18 @@ class Reader:
         self.close()
 
 
+def _loop_type(config: Config) -> Callable[..., Loop]:
+    if config.tags.kind == "gen2":
+        from reader.stock.loop import StockLoop
+
+        return StockLoop
+    return BeaconLoop
+
+
 def _check_match(config: Config, radio: Radio) -> None:
     abilities, wanted = radio.abilities, config.radio
     if abilities.channels != wanted.antennas:
-        raise InputError(
-            f"The radio has {abilities.channels} channels. Set radio.antennas to that."
-        )
+        raise InputError(f"The radio has {abilities.channels} channels. Set radio.antennas to it.")
     if abs(abilities.sample_rate_hz / wanted.sample_rate_hz - 1) > 1e-4:
         raise InputError(
             f"The radio runs at {abilities.sample_rate_hz:g} samples a second. "

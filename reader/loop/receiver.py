@@ -30,8 +30,7 @@ class Receiver:
         self._scheme, self._plugins = config.scheme, plugins
         self._layout = layout = transmitter.layout
         self._rate_hz, self._power = config.radio.sample_rate_hz, config.radio.power
-        tracking = config.scheme.tracking and plugins.estimator is None
-        self.knowledge = Knowledge(config, layout, tracking=tracking)
+        self.knowledge = Knowledge(config, layout, refit=plugins.estimator is None)
         self._conditioner = Conditioner(layout)
         self.sounder = Sounder(
             layout,

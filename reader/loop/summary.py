@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from dsp.link.packets import SEQUENCE_MODULUS
-from hw_configs import Config
 from reader.loop.results import BlockResult
 
 FORMAT_VERSION = 1
@@ -17,9 +16,9 @@ _BINS_PER_E = 1000  # of the histogram of times, which is therefore exact to 0.0
 class Summary:
     """Adds up BlockResults. `as_dict` is what `run --json` prints."""
 
-    def __init__(self, config: Config) -> None:
-        count = config.tags.count
-        self.names = list(config.tags.names) or [str(tag) for tag in range(count)]
+    def __init__(self, names: list[str]) -> None:
+        count = len(names)
+        self.names = names
         self.blocks = self.blocks_dropped = 0
         self.faults: Counter[str] = Counter()
         self._times: Counter[int] = Counter()

@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 
 from dsp.arrays import Complex
+from dsp.link.airtime import Frame
+from dsp.link.beacon import Call
 
 MAX_CAPTURE_SAMPLES = 2**24
 CLIPPING_LEVEL = 1 - 2.0**-11  # the top code of a 12-bit converter
@@ -44,6 +46,12 @@ class Capture:
     clipped: bool = False
     # Changes when the frequency, a gain or the connection does. Older estimates are then void.
     tuning: int = 0
+    # (channels,), transmit over receive chain gains up to a common factor, if they are calibrated.
+    chain_ratios: Complex | None = None
+
+
+class EndOfSamples(Exception):
+    """A recording has no more captures. The reader ends its run, as it would after a last block."""
 
 
 class Radio(ABC):
@@ -70,6 +78,13 @@ class Radio(ABC):
     @abstractmethod
     def close(self) -> None:
         """Fall silent and let go of the radio. Closing twice does no harm."""
+
+    def frame_on_air(self, call: Call) -> Frame | None:
+        """Return the frame that went out with `call`, if it was not the one given to `transmit`.
+
+        Only a recording has to say.
+        """
+        return None
 
     def __enter__(self) -> Self:
         return self

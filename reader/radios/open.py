@@ -19,4 +19,13 @@ def open_radio(config: Config, uri: str | None = None, seed: int = 0) -> Radio:
         from reader.radios.simulated import SimulatedRadio
 
         return SimulatedRadio(config, np.random.default_rng(seed))
-    raise InputError(f"There is no driver {config.radio.driver!r}.")
+    if not (uri or "").strip():
+        raise InputError("A real radio transmits only at an address that you give. Add --uri.")
+    assert uri is not None
+    if config.radio.driver == "zmq":
+        from reader.radios.zmq_stream import open_stream
+
+        return open_stream(config, uri)
+    from reader.radios.ad9361 import open_board
+
+    return open_board(config, uri)

@@ -30,6 +30,15 @@ class Tag(Protocol):
         ...
 
 
+def configured_tags(config: Config, rng: np.random.Generator) -> Sequence[Tag]:
+    """Return tags of the configured kind."""
+    if config.tags.kind == "gen2":
+        from sim_backend.tags.gen2_tag import gen2_tags
+
+        return gen2_tags(config, rng)
+    return beacon_tags(config, rng)
+
+
 class World:
     """A room with tags, and the front end of a radio in it.
 
@@ -44,7 +53,7 @@ class World:
         room_rng, frontend_rng, tags_rng, states_rng = rng.spawn(4)
         self.propagation = Propagation(config, room_rng)
         self.frontend = Frontend(config, frontend_rng)
-        self.tags = list(beacon_tags(config, tags_rng) if tags is None else tags)
+        self.tags = list(configured_tags(config, tags_rng) if tags is None else tags)
         if len(self.tags) != count:
             raise ValueError(f"The world got {len(self.tags)} tags, but tags.count is {count}.")
         self.samples = 0  # that have gone by

@@ -1,0 +1,7 @@
+"""The `[region]` section."""
+
+from hw_configs.model.section import Section
+
+
+class RegionSettings(Section):
+    """The rules for transmitting."""
