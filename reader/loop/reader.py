@@ -1,6 +1,6 @@
 """The reader as a Python object."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count as counting
 from pathlib import Path
 from time import perf_counter
@@ -41,6 +41,8 @@ class Reader:
         estimator: `f(received, pilots, preamble)`, as `dsp.estimate_channels`.
         design: `f(channels, power_w=, noise_w=, forward=)`, as `dsp.design_transceiver`.
         detector: `f(responses, noise)`, from (K, N) and (N,) to G, (N, K).
+        observers: Functions that get each BlockResult before it is counted, such as a recorder.
+            Their time is a part of `processing_s`, and they may add to its faults.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class Reader:
         estimator: Callable[..., Any] | None = None,
         design: Callable[..., Any] | None = None,
         detector: Callable[..., Any] | None = None,
+        observers: Iterable[Callable[[BlockResult], object]] = (),
     ) -> None:
         self.config = config if isinstance(config, Config) else load_config(config)
         if self.config.tags.kind == "beacon":
@@ -66,24 +69,34 @@ class Reader:
         except BaseException:
             self.radio.close()
             raise
-        self._summary = Summary(self._loop.names)
+        self.names = self._loop.names  # of the tags, in the order of their numbers
+        self.observers = list(observers)
+        self._summary = Summary(self.names)
 
     def blocks(self, count: int | None = None) -> Iterator[BlockResult]:
         """Yield the next `count` blocks, or blocks without end. Dropped ones count too."""
         for _ in counting() if count is None else range(count):
-            began_s = perf_counter()
-            self._metered.waited_s = 0.0
             try:
-                result = self._loop.step()
+                result = self._next_block()
             except EndOfSamples:
                 return
             except BaseException:
                 self.close()
                 raise
-            result.captures = self._metered.collect()
-            result.processing_s = perf_counter() - began_s - self._metered.waited_s
-            self._summary.add(result)
             yield result
+
+    def _next_block(self) -> BlockResult:
+        self._metered.waited_s = 0.0
+        began_s = perf_counter()
+        result = self._loop.step()
+        result.captures = self._metered.collect()
+        began_s += self._metered.waited_s
+        for observer in self.observers:
+            result.processing_s = perf_counter() - began_s
+            observer(result)
+        result.processing_s = perf_counter() - began_s
+        self._summary.add(result)
+        return result
 
     def summary(self) -> dict[str, Any]:
         """Return the totals so far, as `mimo-reader run --json` prints them."""

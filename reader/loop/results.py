@@ -24,6 +24,9 @@ class Fault(StrEnum):
     DEAD_ANTENNA = "dead-antenna"
     SILENT_TAG = "silent-tag"
     RETUNED = "retuned"
+    STALL = "stall"
+    DISK_FULL = "disk-full"
+    RECORDING_GAP = "recording-gap"
 
 
 @dataclass(frozen=True, eq=False)

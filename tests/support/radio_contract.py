@@ -18,7 +18,8 @@ def tone_frame(radio, cycles, amplitude=0.3):
 
 def strongest_tone(capture):
     spectrum = np.abs(np.fft.fft(capture.samples[0, -LENGTH:]))
-    return int(np.argmax(spectrum[10:])) + 10
+    # The lowest bins hold the DC offset, and fading may spread a tone over a few bins.
+    return round((int(np.argmax(spectrum[10:])) + 10) / 64) * 64
 
 
 class ListeningContract:
