@@ -33,5 +33,7 @@ def choose_slot_scale(
     error = preamble_variance * antennas / (4 * slots * memory_blocks)
     snr = max(snr, 1e-12)
     pointing_loss = 1 + (antennas - 1) * error / snr
-    sinr = snr / (2 * pointing_loss**2 * (1 + min(tags, antennas) * error))
+    # The rank-one fit removes most of the error that would let other tags through. Keeping a
+    # quarter chose best in sweeps of 2 to 8 antennas, 1 to 8 tags and fields of 50 to 170 m.
+    sinr = snr / (pointing_loss**2 * (1 + min(tags, antennas) * error / 4))
     return int(np.argmax(data_share * np.log1p(sinr)))
