@@ -1,7 +1,7 @@
 """`mimo-reader sweep`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -38,9 +38,7 @@ def sweep(
     json: JsonOption = False,
 ) -> None:
     """Compare the schemes' minimum rates on the same random draws."""
-    from reader.figures.style import save, text_of
-    from reader.figures.sweep import sweep_figure
-    from reader.figures.tables import with_error, write_csv
+    from reader.figures.tables import text_of, with_error
     from sim_backend.studies import StudyFolder, read_sweep
 
     asked = read_sweep(config, scheme or ["benchmark", "paper", "default"], vary or [], set_ or [])
@@ -63,8 +61,29 @@ def sweep(
             for row in rows
         ]
         print_table([*labels, "min rate (bit/s/Hz)"], lines)
+    if _passes_limit(rows, asked.varied):
+        note("limit pays for the configured slots. A scheme above it chose shorter ones.")
     if out:
-        with writing_to(out):
-            files = [write_csv(out / "sweep.csv", rows)]
-            files += save(sweep_figure(rows, asked.varied), out / "sweep")
-        note(f"Wrote {', '.join(map(str, files))}")
+        _write(out, rows, asked.varied)
+
+
+def _write(out: Path, rows: list[dict[str, Any]], varied: list[str]) -> None:
+    from reader.figures.style import save
+    from reader.figures.sweep import sweep_figure
+    from reader.figures.tables import write_csv
+
+    with writing_to(out):
+        files = [
+            write_csv(out / "sweep.csv", rows),
+            *save(sweep_figure(rows, varied), out / "sweep"),
+        ]
+    note(f"Wrote {', '.join(map(str, files))}")
+
+
+def _passes_limit(rows: list[dict[str, Any]], varied: list[str]) -> bool:
+    limits = [row for row in rows if row["scheme"] == "limit"]
+    return any(
+        row["min_rate"] > limit["min_rate"] * (1 + 1e-6) and all(row[k] == limit[k] for k in varied)
+        for limit in limits
+        for row in rows
+    )

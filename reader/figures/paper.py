@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from reader.figures import style
-from reader.figures.style import Row, select
+from reader.figures.style import select
+from reader.figures.tables import Row
 
 _SWEEPS = {
     "field": "scene.field_m",
@@ -41,6 +43,7 @@ def _estimator(rows: Sequence[Row]) -> Figure:
     axis.axhline(0, color="black", linewidth=1, linestyle=":", label="Perfect knowledge")
     floor_db = -10 * np.log10(rows[0]["antennas"])
     axis.axhline(floor_db, color="black", linewidth=1, linestyle="-.", label="Isotropic")
+    axis.set_xlabel("Mean backscattered SNR of the on state (dB)")
     axis.set_ylabel("Sum received power, against perfect (dB)")
     style.add_legend(figure, 2)
     return figure
@@ -70,7 +73,7 @@ def _convergence(rows: Sequence[Row], columns: dict[str, str], name: str) -> Fig
     for axis, study in zip(axes, _FOUR, strict=True):
         for scheme, column in columns.items():
             points = select(rows, {"study": study, "scheme": scheme})
-            label = _CURVES[scheme][0]
+            label = _CURVES[scheme][0] + (", on true channels" if scheme == "default" else "")
             style.curve(axis, points, _SWEEPS[study], column, label, style.look_of(scheme))
         axis.set_ylabel(name)
         axis.set_ylim(bottom=0)
@@ -90,7 +93,12 @@ def _contour(rows: Sequence[Row]) -> Figure:
     best = max(points, key=lambda row: row["min_rate"])
     (default,) = select(rows, {"scheme": "default"})
     peak, ours = (f"{r['min_rate']:.2f} ± {r['min_rate_se']:.2f} bit/s/Hz" for r in (best, default))
-    star = {"color": "#D55E00", "markersize": 14, "markeredgecolor": "white", "clip_on": False}
+    star: dict[str, Any] = {
+        "color": "#D55E00",
+        "markersize": 14,
+        "markeredgecolor": "white",
+        "clip_on": False,
+    }
     axis.plot(best[keys[0]], best[keys[1]], "*", label=f"Paper, at its best: {peak}", **star)
     axis.plot([], [], " ", label=f"mimo-reader default, choosing for itself: {ours}")
     axis.set(xscale="log", yscale="log")
@@ -120,7 +128,7 @@ def _gains(rows: Sequence[Row]) -> Figure:
     for axis, scene in zip(axes, scenes, strict=True):
         for row in select(rows, {"scene": scene}):
             step, rate, error = row["scheme"], row["min_rate"], row["min_rate_se"]
-            colour = style.look_of("default" if step.startswith("+") else step)["color"]
+            colour = style.look_of("default" if step[0] == "+" else step.split(",")[0])["color"]
             axis.barh(steps.index(step), rate, xerr=error, color=colour, capsize=2)
             place = (rate + np.nan_to_num(error), steps.index(step))
             axis.annotate(f" {rate:.2f}", place, va="center", fontsize="small")

@@ -1,14 +1,15 @@
 """One look for every figure: print sizes, and colours that survive colour blindness."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-Row = Mapping[str, Any]
+from reader.figures.tables import Row, is_number, text_of
 
 RATE = "Minimum rate (bit/s/Hz)"
 
@@ -32,7 +33,7 @@ _AXIS_NAMES = {
 
 def panels(rows: int = 1, columns: int = 1, height_in: float = 2.8) -> tuple[Figure, list[Axes]]:
     """Return a figure and its axes. It needs no display, and pyplot never sees it."""
-    figure = Figure((max(5.4, 3.6 * columns), height_in * rows + 0.7), layout="constrained")
+    figure = Figure((max(6.0, 3.6 * columns), height_in * rows + 0.7), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axis in axes:
         axis.grid(alpha=0.25, linewidth=0.6)
@@ -72,7 +73,7 @@ def curve(
     """Draw `figure` against `key`, with bars of one standard error."""
     numeric = all(is_number(row[key]) for row in rows)
     ordered = sorted(rows, key=lambda row: row[key]) if numeric else rows
-    x = [row[key] if numeric else literal(text_of(row[key])) for row in ordered]
+    x: list[Any] = [row[key] if numeric else literal(text_of(row[key])) for row in ordered]
     axis.errorbar(
         x,
         [row[figure] for row in ordered],
@@ -109,32 +110,16 @@ def add_legend(figure: Figure, columns: int = 3) -> None:
 
 def save(figure: Figure, stem: Path) -> list[Path]:
     """Write a PNG to look at and a PDF to publish, and return their paths."""
-    from matplotlib import rc_context
-
     paths = [stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf")]
     with rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
         for path in paths:
-            figure.savefig(path, dpi=150, bbox_inches="tight")
+            figure.savefig(path, dpi=150)
     return paths
 
 
 def axis_name(key: str) -> str:
     """Name a key on an axis. Other keys than the paper's end in their unit, and name themselves."""
     return _AXIS_NAMES.get(key, key)
-
-
-def is_number(value: Any) -> bool:
-    """Tell a number from a switch, a word or a list."""
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-def text_of(value: Any) -> str:
-    """Write a setting's value as users type it."""
-    if isinstance(value, list | tuple):
-        return ",".join(map(text_of, value))
-    if isinstance(value, bool):
-        return str(value).lower()
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def literal(text: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from reader.figures import style
-from reader.figures.style import Row
+from reader.figures.tables import Row, text_of
 
 _MOST_PANELS = 16
 
@@ -29,7 +29,7 @@ def sweep_figure(rows: Sequence[Row], varied: Sequence[str]) -> Figure:
             points = style.select(rows, dict(place, scheme=scheme))
             style.curve(axis, points, key, "min_rate", scheme, style.look_of(scheme, among=schemes))
         style.fit_rates(axis)
-        title = "\n".join(f"{name} = {style.text_of(value)}" for name, value in place)
+        title = "\n".join(f"{name} = {text_of(value)}" for name, value in place)
         axis.set_title(style.literal(title), fontsize="medium")
     for axis in axes[len(shown) :]:
         axis.remove()

@@ -2,11 +2,11 @@
 
 import csv
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from reader.figures.style import Row, is_number, text_of
+Row = Mapping[str, Any]
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -35,6 +35,20 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.3g} ± {error:.1g}"
     digits = max(0, 1 - math.floor(math.log10(error)))
     return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def is_number(value: Any) -> bool:
+    """Tell a number from a switch, a word or a list."""
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def text_of(value: Any) -> str:
+    """Write a setting's value as users type it."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(text_of, value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _cell(value: Any) -> Any:

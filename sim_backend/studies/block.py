@@ -1,12 +1,13 @@
 """One block of the block model: plan on the estimates, and find the SINRs on the true channels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from dsp.arrays import Complex, Integers, Real
 from dsp.design.detectors import Detection, achieved_sinr, detect
 from dsp.design.paper import IterativeDesign, iterative_design, paper_precoder
+from dsp.design.paper.links import unit
 from dsp.design.problem import Problem
 from dsp.design.schedule import Scheduler
 from hw_configs import Config
@@ -51,7 +52,11 @@ class BlockModel:
             groups = self._scheduler.plan(self._problem(belief))
             return [Turn(group.tags, group.precoder, group.share) for group in groups]
         budget, method = self._budget, self._scheme.design
-        link = (belief.backward, belief.forward, budget.power_w, budget.data_noise_w, rng)
+        forward = belief.forward
+        if method == "benchmark":
+            # It adds the estimates up, so it depends on their signs, which nothing measures.
+            forward = forward * rng.choice([-1, 1], (len(forward), 1))
+        link = (belief.backward, forward, budget.power_w, budget.data_noise_w, rng)
         if method == "nelder-mead":
             self.search = iterative_design(*link, data_share=budget.data_share())
             return self.all_at_once(self.search.precoder)
@@ -90,9 +95,7 @@ class BlockModel:
         detection = detect(believed, turn.precoder, turn.tags, self._scheme.detector)
         samples = turn.share * data_share * self._budget.block_samples
         if self._scheme.cancellation and self._scheme.data_aided and samples >= 1:
-            believed = replace(
-                believed, **self._refit(turn, truth, belief, detection, samples, rng)
-            )
+            believed = self._problem(self._refit(turn, truth, belief, detection, samples, rng))
         actual = self._problem(Belief.exact(truth))
         return achieved_sinr(actual, turn.precoder, detection, turn.tags, believed)
 
@@ -104,7 +107,7 @@ class BlockModel:
         detection: Detection,
         samples: float,
         rng: np.random.Generator,
-    ) -> dict[str, Complex]:
+    ) -> Belief:
         """Return channels whose signatures are those that cancellation subtracts.
 
         Each decoded tag is correlated with its own symbols, which also picks up the noise and the
@@ -122,10 +125,12 @@ class BlockModel:
             measured = actual[tag] + picked_up / np.sqrt(samples)
             basis, singular, _ = np.linalg.svd(known[waiting].T)
             data_variance = (noise_w + np.pad(singular, (0, len(f) - len(singular))) ** 2) / samples
-            slot_variance = belief.error_variance[tag] * power
+            # A rank-one fit errs in proportion to the power that the tag catches.
+            caught = abs(unit(belief.forward[tag]) @ f) ** 2
+            slot_variance = belief.error_variance[tag] * caught
             trust = slot_variance / (slot_variance + data_variance)
             known[tag] += basis @ (trust * (basis.conj().T @ (measured - known[tag])))
-        return {"backward": known, "forward": np.tile(f.conj() / power, (len(known), 1))}
+        return Belief(known, np.tile(f.conj() / power, (len(known), 1)), belief.error_variance)
 
     def _problem(self, belief: Belief) -> Problem:
         return Problem(

@@ -25,6 +25,7 @@ from sim_backend.studies.runner import Outcome
 _RESAMPLES = 200
 _TOLERANCE = 0.25  # of the claimed value
 _TOLERANCE_DB = 2.0  # the same quarter, in a rate's decibels
+_RIVALS = ("paper", "benchmark")
 _SYMBOLS = {"field": "L", "antennas": "N", "tags": "M", "snr": "SNR"}
 
 
@@ -67,13 +68,17 @@ class _Means:
         counts = np.random.default_rng(0).multinomial(trials, [1 / trials] * trials, _RESAMPLES)
         self._weights = np.vstack([np.ones(trials), counts]) / trials
 
+    def of(self, values: Real) -> Real:
+        """Return the means of one value for each draw, (1 + resamplings,)."""
+        return self._weights @ values
+
     def each(
         self, study: str, where: dict[str, Any] | None = None, scheme: str = "paper",
         figure: str = "min_rate",
     ) -> Real:  # fmt: skip
         """Return the means of the matching cases, (cases, 1 + resamplings)."""
         chosen = self.matching(study, where, scheme)
-        return np.array([self._weights @ outcome.values[figure] for outcome in chosen])
+        return np.array([self.of(outcome.values[figure]) for outcome in chosen])
 
     def over(self, *selection: Any, **options: Any) -> Real:
         """Return the average over the cases that `each` selects."""
@@ -106,10 +111,9 @@ def _estimator(means: _Means) -> Iterator[_Claim]:
         return -10 * np.log10(means.over("estimator", {SNR_KEY: snr_db}, scheme, "beam_power"))
 
     text = "Received power lost at 20 dB SNR without ambient (the paper: about none)"
-    yield _Claim("A", text, 0, loss_db("paper, no ambient", 20), "dB", tolerance=0.15)
-    text = "Received power lost to the ambient at 50 dB SNR"
-    lost = loss_db("paper", 50) - loss_db("paper, no ambient", 50)
-    yield _Claim("A", text, 0.15, lost, "dB")
+    yield _Claim("A", text, 0, loss_db("paper, no ambient", 20), "dB", tolerance=0.075)
+    text = "Received power lost at 50 dB SNR with ambient"
+    yield _Claim("A", text, 0.15, loss_db("paper", 50), "dB")
     antennas = means.matching("estimator", None, "paper")[0].case.config.radio.antennas
     text = "Gain over isotropic transmission at -30 dB SNR (the paper: about none)"
     gain = 10 * np.log10(antennas) - loss_db("paper", -30)
@@ -185,6 +189,13 @@ def _overall(means: _Means) -> Iterator[_Claim]:
         ("Algorithm 2 over the benchmark", 7.2, second / benchmark),
     ):
         yield _Claim("D", f"{text}, mean of the six sweeps", paper, ratios.mean(axis=0), "times")
+    # Two other readings of the seven-fold gain, at the default settings.
+    ours, theirs = (means.matching("tags", {TAGS: 4}, s)[0].values["min_rate"] for s in _RIVALS)
+    for text, ratio in (
+        ("ratio of the means", means.of(ours) / means.of(theirs)),
+        ("mean of each draw's ratio", means.of(ours / theirs)),
+    ):
+        yield _Claim("D", f"The same at the defaults, {text}", 7.2, ratio, "times")
 
 
 def _rise_db(rates: Real) -> Real:

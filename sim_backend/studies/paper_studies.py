@@ -40,6 +40,7 @@ _STEPS: dict[str, dict[str, Any]] = {
     "+ estimation from data": {"scheme.data_aided": True},
     "+ chosen estimation time": {"scheme.adaptive_estimation": True},
 }
+_NO_SLOTS = "limit, without slots"
 _SCENES: dict[str, dict[str, Any]] = {
     "100 m": {},
     "20 m": {FIELD: 20},
@@ -102,7 +103,9 @@ def _gains(config: Config) -> list[Case]:
         if "scene.independent_blocks" in place:
             changes["scheme.tracking"] = True
             cases.append(_labelled(config, "paper", changes, "+ tracking", scene=scene))
-        cases += [_labelled(config, s, place, s, scene=scene) for s in ("perfect-csi", "limit")]
+        cases.append(_labelled(config, "perfect-csi", place, "perfect-csi", scene=scene))
+        # With slots of no length, no choice of their length can pass the limit.
+        cases.append(_labelled(config, "limit", place | {SHARE: 1e-7}, _NO_SLOTS, scene=scene))
     return cases
 
 

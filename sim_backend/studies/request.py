@@ -48,9 +48,7 @@ def read_sweep(
         if not key.startswith(_READ) or key in _PASSED_OVER
     ]
     if "radio.power_dbm" in {**changes, **axes} and any(map(_is_capped, cases)):
-        warnings.append(
-            "radio.antenna_power_dbm caps each antenna, so some of the power is unused."
-        )
+        warnings.append("radio.antenna_power_dbm caps each antenna, so a beam may not get it all.")
     return Sweep(cases, list(axes), warnings)
 
 
@@ -80,4 +78,4 @@ def _unquoted(text: str) -> str:
 
 
 def _is_capped(case: Case) -> bool:
-    return 1 < case.config.radio.antennas <= case.config.radio.power
+    return case.config.radio.power_dbm > case.config.radio.antenna_power_dbm

@@ -70,7 +70,9 @@ class Sensor:
             preamble_variance=_preamble_variance(tags, self._config.scheme.coded_preamble),
             memory_blocks=self._memory_blocks,
         )
-        return SLOT_SCALES[index]
+        scale = SLOT_SCALES[index]
+        too_short = scale < 1 and scale * self._budget.slot_samples < self._config.radio.antennas
+        return 1.0 if too_short else scale  # a real frame could not hold the pilots
 
     def sense(self, truth: Channels, slot_scale: float, rng: np.random.Generator) -> Belief:
         """Draw one block's slots, and estimate from them.
