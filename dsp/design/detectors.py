@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dsp.arrays import Complex, Integers, Real
-from dsp.design.kernels.receive import finish_detection, illuminate
+from dsp.design.kernels.receive import finish_detection
 from dsp.design.kernels.records import QUADRATURE, Memory
 from dsp.design.problem import Problem, as_array, as_tags, load
 
@@ -66,7 +66,7 @@ def detect(
         field["order_need"][:size] = needed
         field["by_need"][()] = 1
     if method == "mmse":
-        finish_detection(memory.record, True)
+        finish_detection(memory.block, True)
     else:
         _detect_plainly(memory, problem, members, method)
     return read_detection(memory, size, antennas)
@@ -85,7 +85,7 @@ def read_detection(memory: Memory, size: int, antennas: int) -> Detection:
 def _detect_plainly(memory: Memory, problem: Problem, members: Integers, method: str) -> None:
     """ZF or MRC on the whitened channels, with the tag that is best off cancelled first."""
     field, size, antennas = memory.field, len(members), problem.backward.shape[1]
-    illuminate(memory.record)
+    finish_detection(memory.block, True)
     columns = field["back"][members, :antennas] * field["turn"][:size, None]
     audible = field["snr"][members] > 0
     field["filter"][:size, :antennas] = columns
@@ -96,7 +96,7 @@ def _detect_plainly(memory: Memory, problem: Problem, members: Integers, method:
         if method == "zf":
             nulled = np.flatnonzero(waiting & audible)
             field["filter"][nulled, :antennas] = np.linalg.pinv(columns[nulled]).conj().T
-        finish_detection(memory.record, False)
+        finish_detection(memory.block, False)
         if problem.cancel:
             sinr = field["sinr"][:size]
             if field["by_need"]:

@@ -14,7 +14,7 @@ from dsp.design.kernels.records import MAX_ANTENNAS, MAX_TAGS, Memory, scratch
 _NO_VALUES = np.empty(0)
 _NO_LEAKAGE = np.empty((0, 0), complex)
 _FAULTS = {
-    scene.NOT_FINITE: "the channels or the leakage hold NaN or infinity, or overflow over the noise",
+    scene.NOT_FINITE: "the channels or the leakage hold NaN or infinity, or their SNR overflows",
     scene.BAD_NOISE: "noise must be finite and positive (as a covariance, positive semidefinite)",
     scene.BAD_TAG_VALUE: "error_variance must be 0 or more, weights above 0, and both finite",
 }
@@ -102,7 +102,7 @@ class Problem:
 def load(problem: Problem) -> Memory:
     """This thread's kernel memory, holding `problem`."""
     memory = scratch.memory
-    fault = scene.load_scene(memory.record, *problem.__dict__["_packed"])
+    fault = scene.load_scene(memory.block, *problem.__dict__["_packed"])
     if fault:
         raise ValueError(_FAULTS[fault])
     return memory

@@ -118,6 +118,8 @@ class Scheduler:
             field["steps"][()] = steps = self._steps
             field["step_need"][:steps] = self.ladder.sinr[:steps]
             field["step_rate"][:steps] = self.ladder.rates[:steps]
+            gaps = np.diff(np.log([self.ladder.rates, self.ladder.sinr]))[:, : steps - 1]
+            field["step_exponent"][:steps] = [1, *(gaps[0] / np.minimum(gaps[1], -1e-3))]
             field["step_overhead"][:steps] = self.ladder.burst_overhead[:steps]
 
     def plan(
@@ -144,7 +146,7 @@ class Scheduler:
         scene = load(problem)
         effort = self._pace.allowance(budget_s, began_s)
         began_s = time.perf_counter()
-        work = plan_block(scene.record, self._memory.record, effort)
+        work = plan_block(scene.block, self._memory.block, effort)
         self._pace.learn(work, time.perf_counter() - began_s)
         # Rounding must not take the precoder over a limit.
         amplitude = math.sqrt(problem.power) * (1 - 1e-14)
@@ -178,7 +180,7 @@ class Scheduler:
     def _take_turns(self, tag_count: int) -> None:
         """Where one group cannot hold a grant for everybody, let the tags in by turns."""
         field = self._memory.field
-        spare = _USELESS_OVERHEAD - self.group_overhead - field["step_overhead"].max()
+        spare = _USELESS_OVERHEAD - self.group_overhead - field["step_overhead"][0]
         present = np.flatnonzero(field["present"][:tag_count])
         if len(present) * self.grant_overhead >= spare:
             room = max(int(MOST_OVERHEAD * spare / self.grant_overhead), 1)

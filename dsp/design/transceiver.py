@@ -88,7 +88,7 @@ def design_transceiver(
     if method == "fast":
         precoder = _fast_precoder(memory, problem, start, rng, _pace.allowance(budget_s, began_s))
         if detector == "mmse":
-            finish_detection(memory.record, True)
+            finish_detection(memory.block, True)
             return Design(precoder, *read_detection(memory, *backward.shape)[:2])
     else:
         from dsp.design.paper import paper_precoder
@@ -127,7 +127,7 @@ def _fast_precoder(
             raise ValueError("start holds NaN or infinity")
     seed = _SEED if rng is None else int(rng.integers(1, 2**31 - 1))
     began_s = time.perf_counter()
-    work = design_for_all(memory.record, start is not None, seed, effort)
+    work = design_for_all(memory.block, start is not None, seed, effort)
     _pace.learn(work, time.perf_counter() - began_s)
     # Rounding must not take the power over its limit.
     precoder: Complex = f * (math.sqrt(problem.power) * (1 - 1e-14))

@@ -7,7 +7,7 @@ spread over the airtime that the group had in the last solution.
 
 import math
 
-from dsp.design.kernels.parts import part
+from dsp.design.kernels.parts import hot_part, part
 from dsp.design.kernels.records import Record
 
 # A schedule whose overheads would take more of a block than this is spread over several blocks.
@@ -30,7 +30,7 @@ def start_basis(w: Record, p: Record) -> None:
         p.amount[tag] = p.demand[tag] * (1.0 + 1e-7 * (tag * 0.6180339887 % 1.0))
 
 
-@part
+@hot_part
 def _entering_column(w: Record, p: Record) -> int:
     """Set the prices; return the column or surplus that saves most, or p.columns if none does."""
     tags = w.tags
@@ -54,7 +54,7 @@ def _entering_column(w: Record, p: Record) -> int:
     return best
 
 
-@part
+@hot_part
 def _pivot(w: Record, p: Record, column: int) -> bool:
     tags = w.tags
     leaving, length = -1, math.inf
@@ -86,18 +86,25 @@ def _pivot(w: Record, p: Record, column: int) -> bool:
 
 
 @part
-def assess(w: Record, p: Record) -> None:
-    """Keep the schedule in `p.airtime` if its least weighted rate, after overheads, is the best."""
+def cover(w: Record, p: Record) -> None:
+    """Set how much of its demand each tag gets from the schedule `p.airtime`."""
     for tag in range(w.tags):
         p.covered[tag] = 0.0
+    for column in range(p.columns):
+        for k in range(p.size[column] if p.airtime[column] > 0.0 else 0):
+            p.covered[p.member[column, k]] += p.airtime[column] * p.gain[column, k]
+
+
+@part
+def assess(w: Record, p: Record) -> float:
+    """Return the least weighted rate of `p.airtime`, and keep that schedule if it is the best."""
+    cover(w, p)
     airtime = overhead = groups = 0.0
     for column in range(p.columns):
         if p.airtime[column] > 0.0:
             airtime += p.airtime[column]
             overhead += p.overhead[column]
             groups += 1.0
-            for k in range(p.size[column]):
-                p.covered[p.member[column, k]] += p.airtime[column] * p.gain[column, k]
     least = math.inf
     for tag in range(w.tags):
         if p.demand[tag] > 0.0:
@@ -111,6 +118,7 @@ def assess(w: Record, p: Record) -> None:
         p.stretch = stretch
         for column in range(p.columns):
             p.best_airtime[column] = p.airtime[column]
+    return value
 
 
 @part

@@ -7,7 +7,7 @@ been nulled stays nulled while the beam moves on.
 
 import math
 
-from dsp.design.kernels.parts import inlined, part
+from dsp.design.kernels.parts import hot_part, part
 from dsp.design.kernels.records import Record
 from dsp.design.kernels.scene import power_of
 from dsp.design.kernels.slopes import differentiate, evaluate
@@ -19,6 +19,7 @@ from dsp.design.kernels.step import (
     solve_upper,
     stiffen,
 )
+from dsp.jit import kernel
 
 # A limit enters the step once this much of it is used.
 _NEAR_LIMIT = 0.3
@@ -83,14 +84,14 @@ def _shape_metric(w: Record, scores: int, rows: int) -> None:
     for j in range(w.size):
         bend = 0.0
         for row in range(scores):
-            bend += (w.dual[row] + 0.1 / scores) * w.stiffness[row, j]
+            bend += (w.dual[row] + 0.05 / scores) * w.stiffness[row, j]
         w.target[j] = bend
         total += bend
     reset_metric(w, w.dual[scores] + 0.1 * total)
     for j in range(w.size):
         for i in range(n):
             w.vector[i] = w.forward[w.member[j], i]
-        stiffen(w, 0.5 * w.target[j] / (power_of(w.lit[j]) + 1e-13))
+        stiffen(w, 0.2 * w.target[j] / (power_of(w.lit[j]) + 1e-13))
     for row in range(scores + 1, rows):
         if w.dual[row] > 0.0:
             for i in range(n):
@@ -99,7 +100,18 @@ def _shape_metric(w: Record, scores: int, rows: int) -> None:
     factor_metric(w)
 
 
-@inlined
+@hot_part
+def _overlaps(w: Record, rows: int) -> None:
+    for row in range(rows):
+        for other in range(row + 1):
+            overlap = 0.0
+            for i in range(w.antennas):
+                a, b = w.slope[row, i], w.slope[other, i]
+                overlap += a.real * b.real + a.imag * b.imag
+            w.overlap[row, other] = w.overlap[other, row] = overlap
+
+
+@part
 def _linearise(w: Record, least: float, fresh: bool) -> tuple[int, int]:
     """Set up the step's programme at the point just evaluated. Return its scores and rows."""
     n = w.antennas
@@ -116,12 +128,7 @@ def _linearise(w: Record, least: float, fresh: bool) -> tuple[int, int]:
     _shape_metric(w, scores, rows)
     for row in range(rows):
         solve_lower(w, row)
-        for other in range(row + 1):
-            overlap = 0.0
-            for i in range(n):
-                a, b = w.slope[row, i], w.slope[other, i]
-                overlap += a.real * b.real + a.imag * b.imag
-            w.overlap[row, other] = w.overlap[other, row] = overlap
+    _overlaps(w, rows)
     w.effort -= 200.0 + n * (rows + w.size + n) * (0.5 * n + w.size)
     return scores, rows
 
@@ -142,15 +149,11 @@ def _take_step(w: Record, scores: int, rows: int, reach: float) -> None:
     scale_to_limits(w)
 
 
-@part
-def ascend(w: Record, steps: int, tolerance: float, enough: float) -> float:
-    """Improve `w.f`, which is within the limits, set `w.sinr`, and return the least score.
-
-    It stops after `steps` trials, when a step promises less than `tolerance`, when the score
-    reaches `enough`, or when the effort is spent.
-    """
+@kernel
+def _ascend(w: Record, steps: int, tolerance: float, enough: float) -> float:
+    """A kernel of its own, so that it is translated once for all that call it."""
     best = -math.inf
-    reach = 0.5
+    reach = 1.0
     promised = 0.0
     scores = rows = 0
     for trial in range(steps + 1):
@@ -158,7 +161,7 @@ def ascend(w: Record, steps: int, tolerance: float, enough: float) -> float:
         better = least > best or trial == 0
         if trial > 0:
             gain = least - best
-            reach *= 1.8 if gain > 0.7 * promised else (1.0 if gain > 0.25 * promised else 0.35)
+            reach *= 1.8 if gain > 0.7 * promised else (1.0 if gain > 0.25 * promised else 0.3)
         if better:
             best = least
             for i in range(w.antennas):
@@ -178,3 +181,13 @@ def ascend(w: Record, steps: int, tolerance: float, enough: float) -> float:
     for k in range(w.size):
         w.sinr[k] = w.held_sinr[k]
     return best
+
+
+@part
+def ascend(w: Record, steps: int, tolerance: float, enough: float) -> float:
+    """Improve `w.f`, which is within the limits, set `w.sinr`, and return the least score.
+
+    It stops after `steps` trials, when a step promises less than `tolerance`, when the score
+    reaches `enough`, or when the effort is spent.
+    """
+    return _ascend(w, steps, tolerance, enough)

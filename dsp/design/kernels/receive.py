@@ -8,7 +8,7 @@ lets through of axis j. Cancelling a tag is a rank-one change of inv(B) for each
 
 import math
 
-from dsp.design.kernels.parts import part
+from dsp.design.kernels.parts import hot_part, part
 from dsp.design.kernels.records import HUM, QUADRATURE, Record
 from dsp.design.kernels.scene import power_of
 from dsp.jit import kernel
@@ -19,8 +19,8 @@ TINY = 1e-30
 _LOADING = 1.0 + 1e-14
 
 
-@kernel
-def illuminate(w: Record) -> None:
+@part
+def _illuminate(w: Record) -> None:
     """Set the power on every axis, and the noise, under the precoder `w.f`."""
     n, size = w.antennas, w.size
     in_phase = 2.0 * (1.0 - QUADRATURE) if w.real else 1.0
@@ -75,9 +75,9 @@ def _add_hum(w: Record) -> None:
     w.amplitude[2 * size + 1] = 0.0 if w.real else strength
 
 
-@part
+@hot_part
 def _eliminate(w: Record, axes: int, axis: int, factor: float, own: float) -> None:
-    """Take factor x x^T off the lower triangle, with x its column `axis`, then set that to own x."""
+    """With x the column `axis`, take factor x x^T off the lower triangle and set x to own x."""
     for i in range(axes):
         w.pivot[i] = w.inverse[max(i, axis), min(i, axis)]
     for i in range(0, axes, 2):
@@ -163,12 +163,12 @@ def _cancel(w: Record, axes: int, k: int) -> None:
         w.inverse[axis, axis] = -missed * reciprocal
 
 
-@part
+@kernel
 def receive(w: Record) -> None:
     """Set the group's SINRs and decoding order under the precoder `w.f`."""
     size = w.size
     axes = 2 * (size + w.hums)
-    illuminate(w)
+    _illuminate(w)
     _invert(w, axes)
     for k in range(size):
         w.rank[k] = -1
@@ -227,8 +227,9 @@ def _filter_sinr(w: Record, k: int) -> float:
 
 
 @kernel
-def finish_detection(w: Record, mmse: bool) -> None:
+def finish_detection(work: Record, mmse: bool) -> None:
     """Set the unit detectors and their SINRs: the MMSE ones, or those given in `w.filter`."""
+    w = work[0]
     n = w.antennas
     if mmse:
         receive(w)

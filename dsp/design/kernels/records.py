@@ -39,6 +39,14 @@ _LIMITS = 2 * MAX_ANTENNAS + 1
 _ROWS = MAX_TAGS + _LIMITS + 3
 
 
+_LADDER = {
+    "steps": "i8",  # 0 for Shannon rates
+    "step_need": ("f8", (MAX_STEPS,)),
+    "step_rate": ("f8", (MAX_STEPS,)),
+    "step_exponent": ("f8", (MAX_STEPS,)),  # of the power law from this step up to the next
+}
+
+
 def _record(**fields: Any) -> np.dtype[Any]:
     return np.dtype(list(fields.items()), align=True)
 
@@ -88,7 +96,7 @@ WORK = _record(
     # The ascent.
     goal="i8",
     effort="f8",  # what is left to spend, in about nanoseconds
-    top_need="f8",  # where a ladder's rate stops growing; 0 for Shannon rates
+    **_LADDER,
     need=("f8", (_M,)),
     price=("f8", (_M,)),
     pull=("f8", (_M,)),  # d score / d log SINR
@@ -121,15 +129,15 @@ WORK = _record(
 PLAN = _record(
     # Settings.
     mode="i8",
-    steps="i8",  # 0 for Shannon rates
     max_groups="i8",
     group_overhead="f8",
     grant_overhead="f8",
-    step_need=("f8", (MAX_STEPS,)),
-    step_rate=("f8", (MAX_STEPS,)),
+    **_LADDER,
     step_overhead=("f8", (MAX_STEPS,)),
     # Kept from block to block.
     blocks="i8",
+    last_value="f8",
+    together_value="f8",
     last_forward=("c16", (_M, _N)),
     served=("f8", (_M,)),
     # Candidate groups: first each tag alone, then all together, then those that were found.
@@ -159,7 +167,7 @@ PLAN = _record(
     entering=("f8", (_M,)),
     # Growing a group.
     taken=("i8", (_M,)),
-    grown_f=("c16", (_N,)),
+    worth=("f8", (_M,)),  # of meeting a tag's whole demand
     # The answer: columns in the order of service.
     groups="i8",
     chosen=("i8", (_M,)),
@@ -171,7 +179,8 @@ class Memory:
 
     def __init__(self, layout: np.dtype[Any]) -> None:
         block = np.zeros(1, layout)
-        self.record: Record = block[0]
+        # Numba takes an array of one record 20 times faster than the record itself.
+        self.block: Record = block
         self.field: dict[str, Any] = {name: block[name][0, ...] for name in layout.names or ()}
 
 

@@ -3,7 +3,7 @@
 import math
 
 from dsp.arrays import Complex, Real
-from dsp.design.kernels.parts import part
+from dsp.design.kernels.parts import hot_part, part
 from dsp.design.kernels.records import Record
 from dsp.jit import kernel
 
@@ -13,7 +13,7 @@ LOADED, NOT_FINITE, BAD_NOISE, BAD_TAG_VALUE = range(4)
 _HIGHEST_SNR = 1e10
 
 
-@part
+@hot_part
 def power_of(z: complex) -> float:
     """|z|^2."""
     return z.real * z.real + z.imag * z.imag
@@ -120,7 +120,7 @@ def _load_leakage(w: Record, leakage: Complex, hum_scale: float, limit_scale: fl
 
 @kernel
 def load_scene(
-    w: Record,
+    work: Record,
     backward: Complex,
     forward: Complex,
     noise: Complex,
@@ -136,13 +136,13 @@ def load_scene(
     cancel: bool,
 ) -> int:
     """Load a `Problem`, in which an empty array stands for None. Return LOADED or the fault."""
+    w = work[0]
     w.tags, w.antennas = backward.shape
     w.real = real
     w.cancel = cancel
     w.residual = residual
     w.antenna_cap = antenna_power / power
-    w.weighted = w.by_need = 0
-    w.top_need = 0.0
+    w.weighted = w.by_need = w.steps = 0
     variance = _load_noise(w, noise)
     if variance == 0.0:
         return BAD_NOISE

@@ -6,24 +6,48 @@ so each SINR may be differentiated with the filter held still.
 
 import math
 
-from dsp.design.kernels.parts import inlined, part
+from dsp.design.kernels.parts import hot_part, part
 from dsp.design.kernels.receive import TINY, build_filter, receive
 from dsp.design.kernels.records import MARGIN, QUADRATURE, RATE, TOTAL, Record
 from dsp.design.kernels.scene import power_of
 
 
+_LOG_2 = math.log(2.0)
+
+
 @part
-def smooth_rate(w: Record, sinr: float) -> tuple[float, float]:
+def step_for(w: Record, sinr: float) -> int:
+    """The fastest step of the ladder that `sinr` supports, or else the slowest."""
+    step = 0
+    while step < w.steps - 1 and sinr < w.step_need[step]:
+        step += 1
+    return step
+
+
+@part
+def rate_at(w: Record, sinr: float) -> float:
+    """The rate that `sinr` supports."""
+    if w.steps == 0:
+        return math.log1p(sinr) / _LOG_2 if sinr > 1e-20 else 0.0
+    step = step_for(w, sinr)
+    return w.step_rate[step] if sinr >= w.step_need[step] else 0.0
+
+
+@part
+def _smooth_rate(w: Record, sinr: float) -> tuple[float, float]:
     """A rate and its derivative by log SINR: Shannon's, or a ladder's with the steps smoothed."""
-    if w.top_need == 0.0:
-        return math.log1p(sinr), sinr / (1.0 + sinr)
-    ratio = min(sinr / w.top_need, 1e3)
-    bend = 1.0 / (1.0 + (ratio * ratio) * (ratio * ratio))
-    rate = ratio * math.sqrt(math.sqrt(bend))
-    return rate, rate * bend
+    if w.steps == 0:
+        return math.log1p(sinr) / _LOG_2, sinr / ((1.0 + sinr) * _LOG_2)
+    step = step_for(w, sinr)
+    exponent = w.step_exponent[step] if sinr > w.step_need[step] else 1.0
+    ratio = w.step_rate[step] / w.step_rate[0] * min(sinr / w.step_need[step], 1e3) ** exponent
+    # A rounded corner where the rate stops growing.
+    bend = 1.0 / (1.0 + ratio**8)
+    rate = w.step_rate[0] * ratio * math.sqrt(math.sqrt(math.sqrt(bend)))
+    return rate, rate * bend * exponent
 
 
-@inlined
+@part
 def evaluate(w: Record) -> float:
     """Receive the group, set its scores under `w.goal`, and return the least."""
     receive(w)
@@ -35,7 +59,7 @@ def evaluate(w: Record) -> float:
             w.score[k] = math.log(sinr / w.need[k])
             w.pull[k] = 1.0
         else:
-            rate, growth = smooth_rate(w, sinr)
+            rate, growth = _smooth_rate(w, sinr)
             if w.goal == RATE:
                 w.score[k] = math.log(rate / w.weight[w.member[k]])
                 w.pull[k] = growth / rate
@@ -62,7 +86,7 @@ def _add_hum_slope(w: Record, k: int, row: int, scale: float) -> None:
             w.slope[row, j] += portion * w.hum[i, j].conjugate()
 
 
-@part
+@hot_part
 def _add_tag_slope(w: Record, k: int, row: int) -> None:
     """Add the slope of tag k's score, and note how much each tag's illumination bends it."""
     missed = max(w.mix[k, 2 * k], TINY)
@@ -104,7 +128,7 @@ def _add_tag_slope(w: Record, k: int, row: int) -> None:
         _add_hum_slope(w, k, row, scale)
 
 
-@inlined
+@part
 def differentiate(w: Record) -> int:
     """Set the slope of every score after `evaluate`, and return their number."""
     scores = 1 if w.goal == TOTAL else w.size

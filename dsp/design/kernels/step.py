@@ -2,7 +2,7 @@
 
 import math
 
-from dsp.design.kernels.parts import part
+from dsp.design.kernels.parts import hot_part, part
 from dsp.design.kernels.records import Record
 from dsp.design.kernels.scene import power_of
 
@@ -16,7 +16,7 @@ def reset_metric(w: Record, diagonal: float) -> None:
         w.metric[i, i] = diagonal
 
 
-@part
+@hot_part
 def stiffen(w: Record, weight: float) -> None:
     """Add `weight` |w.vector @ d|^2 to the form."""
     for i in range(w.antennas):
