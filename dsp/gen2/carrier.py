@@ -14,18 +14,21 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.arrays import Complex, Real
-from dsp.gen2.listener import CommandListener
+from dsp.gen2.listener import CommandListener, Frame
 from dsp.jit import kernel
+
+OFFSET_PROBE_S = 14e-3
+"""How much `find_offset` listens to. The longest Select fits in it."""
 
 _ENVELOPE_RATE_HZ = 3e6  # faster samples are averaged down, to between this and twice this
 _EDGE_S = 4e-6  # a command's edge is mostly over in this time
-_PROBE_S = 14e-3  # the longest Select fits in this
+_UP = (0.25, 0.4, 0.55)  # shares of RTcal, into it and after a command, with the carrier up
 _SAMPLES_PER_CHIP = 4
 _KNOT_CHIPS = 8  # the carrier is measured once in this many chips, over which a reply has no DC
 
 
 class Steadied(NamedTuple):
-    """A stretch of plain carrier with the carrier taken out."""
+    """A stretch without commands, in which the carrier has been made constant."""
 
     samples: Complex | Real
     """(antennas, samples / step), with phase counted from the first antenna with a good carrier."""
@@ -52,26 +55,37 @@ def find_offset(samples: Complex | Real, sample_rate_hz: float, guess: Complex) 
     few guesses are tried on the busiest part, and the one that hears most gives the delimiters.
     With no command to hear, `guess` comes back.
     """
-    step, lag = envelope_step(sample_rate_hz), max(round(_EDGE_S * sample_rate_hz), 1)
+    lag = max(round(_EDGE_S * sample_rate_hz), 1)
     if samples.shape[1] < 16 * lag:
         return guess
-    probe, edge = _busiest(samples, lag, int(_PROBE_S * sample_rate_hz))
-    before, after = probe[:, edge].astype(complex), probe[:, edge + lag].astype(complex)
-    # A fast-turning carrier circles the mean. An ASK edge ends at the offset; PR-ASK crosses it.
-    guesses = (guess, probe.mean(axis=1, dtype=complex), before, after, (before + after) / 2)
-    best: list[float] = []
-    for trial in guesses:
-        frames = CommandListener(sample_rate_hz / step).feed(envelope(probe, trial, step))
-        middles = [f.start_s + f.delimiter_s / 2 for f in frames if f.command is not None]
-        best = max(best, middles, key=len)
-    if not best:
+    probe = _busiest(samples, lag, int(OFFSET_PROBE_S * sample_rate_hz))
+    sparse, mean = _packed(probe[:, ::lag]), probe.mean(axis=1, dtype=complex)
+    far = _farthest(sparse, mean)
+    opposite = _farthest(sparse, far)
+    # A turning carrier circles the offset. ASK falls to it; PR-ASK has it half way.
+    guesses = (guess, mean, far, opposite, (far + opposite) / 2)
+    heard = [_commands(probe, sample_rate_hz, trial) for trial in guesses]
+    frames = max(heard, key=len)
+    if not frames:
         return guess
-    index = (np.array(best) * sample_rate_hz).astype(int)[:, None] + np.arange(lag) - lag // 2
-    return probe[:, index.ravel().clip(0)].mean(axis=1, dtype=complex)
+
+    def around(times_s: list[float]) -> Complex:
+        index = (np.array(times_s) * sample_rate_hz).astype(int)[:, None] + np.arange(lag)
+        return probe.take((index - lag // 2).ravel(), axis=1, mode="clip")
+
+    # A delimiter keeps up to 20 % of the carrier. If the carrier turns, its circle is exact.
+    lows = around([f.start_s + f.delimiter_s / 2 for f in frames]).mean(axis=1, dtype=complex)
+    highs = around(
+        [f.start_s + f.delimiter_s + f.tari_s + share * f.rtcal_s for f in frames for share in _UP]
+        + [f.end_s + share * f.rtcal_s for f in frames for share in _UP]
+    )
+    fits = [_circle_centre(row, low) for row, low in zip(highs, lows.tolist(), strict=True)]
+    centres, radii2 = np.array(fits).T
+    return np.where(abs(centres - lows) ** 2 < 0.1 * radii2.real, centres, lows)
 
 
 def steady(samples: Complex | Real, offset: Complex, samples_per_chip: float) -> Steadied:
-    """Stop the carrier's phase and subtract the carrier, in a stretch that holds no command.
+    """Stop the carrier's turning and drifting, in a stretch that holds no command.
 
     `offset` may be rough: where the carrier turns far enough, its circle gives a better one.
     """
@@ -87,18 +101,28 @@ def _packed(samples: Complex | Real) -> Complex:
     return np.array(samples, np.complex64, order="C")
 
 
-def _busiest(samples: Complex | Real, lag: int, length: int) -> tuple[Complex, int]:
-    """Return the `length` samples with the most and largest steps, and where a large one starts."""
-    steps = (abs(np.diff(samples[:, ::lag])).astype(float) ** 2).sum(axis=0)
+def _commands(samples: Complex, sample_rate_hz: float, offset: Complex) -> list[Frame]:
+    step = envelope_step(sample_rate_hz)
+    frames = CommandListener(sample_rate_hz / step).feed(envelope(samples, offset, step))
+    return [frame for frame in frames if frame.command is not None]
+
+
+def _farthest(samples: Complex, point: Complex) -> Complex:
+    """Return a sample far from `point`: not the very farthest, which may be a spike."""
+    rank = max(samples.shape[1] - 5, 0)
+    return samples[:, np.argpartition(_envelope(samples, point, 1), rank)[rank]].astype(complex)
+
+
+def _busiest(samples: Complex | Real, lag: int, length: int) -> Complex:
+    """Return the `length` samples with the most and largest steps, and some on each side."""
+    # About the mean, a turning carrier has a steady size and only commands have large steps.
+    sparse = _packed(samples[:, ::lag])
+    sizes = _envelope(sparse, sparse.mean(axis=1, dtype=complex), 1)
+    steps = np.square(np.square(np.diff(sizes), dtype=float))
     span = min(length // lag, len(steps))
     totals = np.concatenate(([0.0], np.cumsum(steps)))
     first = int(np.argmax(totals[span:] - totals[:-span]))
-    # Not the very largest, which may be a spike.
-    rank = max(span - 5, 0)
-    edge = int(np.argpartition(steps[first : first + span], rank)[rank])
-    margin = min(first, span // 8)
-    probe = samples[:, (first - margin) * lag : (first + span + span // 8) * lag + 1]
-    return _packed(probe), (margin + edge) * lag
+    return _packed(samples[:, max(first - span // 8, 0) * lag : (first + span + span // 8) * lag])
 
 
 @kernel
@@ -205,20 +229,30 @@ def _steady(samples: Complex, offset: Complex, step: int, knot: int) -> tuple[Co
     for n in range(antennas):
         _spin(out[n], 0j, turn, one, out[n])
         _knots(out[n], knot, carrier[n])
-    _subtract(out, carrier, knot, reference, 0.1 * powers[reference])
+    _level(out, carrier, knot, reference, 0.1 * powers[reference])
     return out, power
 
 
 @kernel
-def _subtract(samples: Complex, carrier: Complex, knot: int, reference: int, least: float) -> None:
-    """Subtract lines through the knots. Count phase from the reference, if its power is `least`."""
-    last = carrier.shape[1] - 2
+def _level(samples: Complex, carrier: Complex, knot: int, reference: int, least: float) -> None:
+    """Level the lines through the knots. Phase counts from the reference, if that is `least`."""
+    antennas, knots = carrier.shape
+    constant = np.zeros(antennas, np.complex128)
+    for k in range(knots):
+        back = _back(carrier[reference, k], least)
+        for n in range(antennas):
+            constant[n] += carrier[n, k] * back / knots
     for i in range(samples.shape[1]):
         place = (i + 0.5) / knot - 0.5
-        k = min(max(int(place), 0), last)
-        level = carrier[reference, k] * (1 + k - place) + carrier[reference, k + 1] * (place - k)
-        size = level.real**2 + level.imag**2
-        back = level.conjugate() * (1.0 / math.sqrt(size)) if size > least else 1.0 + 0j
-        for n in range(len(samples)):
-            level = carrier[n, k] * (1 + k - place) + carrier[n, k + 1] * (place - k)
-            samples[n, i] = (samples[n, i] - level) * back
+        k = min(max(int(place), 0), knots - 2)
+        early, late = 1 + k - place, place - k
+        back = _back(carrier[reference, k] * early + carrier[reference, k + 1] * late, least)
+        for n in range(antennas):
+            level = carrier[n, k] * early + carrier[n, k + 1] * late
+            samples[n, i] = (samples[n, i] - level) * back + constant[n]
+
+
+@kernel
+def _back(level: complex, least: float) -> complex:
+    power = level.real**2 + level.imag**2
+    return level.conjugate() * (1.0 / math.sqrt(power)) if power > least else 1.0 + 0j

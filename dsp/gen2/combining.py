@@ -5,11 +5,15 @@ imaginary parts, the *rows*. So does the leakage's phase noise, along another, a
 stronger. Movement slower than `piece` samples is drift, and is left out of every fit.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dsp.arrays import Bits, Complex, Real
 from dsp.jit import kernel
 from dsp.linecode.demodulator import Burst, render
+
+_STANDS_OUT = 2.0  # a direction with this much more power than the median is not plain noise
 
 
 def real_rows(samples: Complex | Real, step: int) -> Real | None:
@@ -22,16 +26,26 @@ def real_rows(samples: Complex | Real, step: int) -> Real | None:
     return rows if finite else None
 
 
-def principal_directions(rows: Real, stop: int, piece: int) -> Real:
-    """Return unit directions (directions, rows), the one that moves most before `stop` first.
+def likely_directions(rows: Real, stop: int, piece: int, leakage: Complex | Real) -> Iterator[Real]:
+    """Yield up to three unit directions (rows,) in which a tag may lie, the likeliest first.
 
-    The choice favours no waveform over another, so in white noise the demodulator's false-alarm
-    rate holds for each of them.
+    They come from how far the rows move before `stop`, whatever the waveform, so in white noise
+    the demodulator's false-alarm rate holds for each. `leakage` is (antennas,).
     """
     if len(rows) == 1:
-        return np.ones((1, 1))
-    directions = np.linalg.eigh(_scatter(rows, min(stop, rows.shape[1]), piece))[1]
-    return directions.T[::-1].copy()
+        yield np.ones(1)
+        return
+    scatter = _scatter(rows, min(stop, rows.shape[1]), piece)
+    powers, directions = np.linalg.eigh(scatter)
+    yield directions[:, -1].copy()
+    if powers[-1] < _STANDS_OUT * powers[(len(rows) - 1) // 2]:
+        return
+    # What moves most is no tag. It may be phase noise, which turns the leakage.
+    if leakage.dtype.kind == "c" and leakage.any():
+        turning = np.concatenate((-leakage.imag, leakage.real), dtype=float)
+        without = np.eye(len(rows)) - np.outer(turning, turning) / (turning @ turning)
+        yield np.linalg.eigh(without @ scatter @ without)[1][:, -1].copy()
+    yield directions[:, -2].copy()
 
 
 def half_steps(rows: Real, burst: Burst, piece: int) -> Real:

@@ -31,7 +31,7 @@ _TOLERANCES = (
 
 def clock_tolerance(blf_hz: float, divide_ratio: float) -> float:
     """Return FrT: the fraction by which a tag's link frequency may miss `blf_hz`."""
-    for limit_khz, below, at in _TOLERANCES[divide_ratio > 8]:
+    for limit_khz, below, at in _TOLERANCES[int(divide_ratio > 8)]:
         if math.isclose(blf_hz, limit_khz * 1e3, rel_tol=2e-3):
             return at
         if blf_hz < limit_khz * 1e3:

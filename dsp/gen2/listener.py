@@ -17,6 +17,8 @@ from dsp.gen2.link import Uplink, clock_tolerance
 from dsp.jit import kernel
 
 _SMOOTHING_S = 0.4e-6
+_MIDDLE = 0.55  # of the carrier: half way down a pulse of the usual 90 % depth
+_LOW, _HIGH = 0.46, 0.72  # an edge counts once it has passed these
 _FOLLOW_S = 10e-6  # how fast the carrier's level is followed
 _HOLD_S = 30e-6  # a dip longer than this is no pulse, but a new level
 _DELIMITER_S = (6e-6, 30e-6)
@@ -60,7 +62,7 @@ class Frame:
 
 
 class EdgeDetector:
-    """Finds where an envelope of any scale crosses half of the carrier's level."""
+    """Finds where an envelope of any scale is half way between the carrier and a pulse."""
 
     def __init__(self, sample_rate_hz: float) -> None:
         if not 0 < sample_rate_hz < math.inf:
@@ -149,10 +151,10 @@ def _find_crossings(
         dip = 0.0 if smooth > 0.8 * level else dip + 1.0
         if dip == 0.0 or dip > hold:
             level = max(level + follow * (smooth - level), 0.7 * smooth)
-        before, margin = margin, smooth - 0.5 * level
+        before, margin = margin, smooth - _MIDDLE * level
         if (before < 0.0) != (margin < 0.0):
             crossing = index - 0.5 + before / (before - margin)
-        if margin > 0.1 * level if low else margin < -0.1 * level:
+        if smooth > _HIGH * level if low else smooth < _LOW * level:
             edges[count] = crossing
             count += 1
             low = not low

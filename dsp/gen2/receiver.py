@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from dsp.arrays import Bits, Complex, Real
-from dsp.gen2.combining import best_direction, combine, half_steps, principal_directions, real_rows
+from dsp.gen2.combining import best_direction, combine, half_steps, likely_directions, real_rows
 from dsp.gen2.commands import Command, Read
 from dsp.gen2.link import CLOCK_WANDER, Uplink
 from dsp.gen2.replies import (
@@ -33,7 +33,6 @@ from dsp.linecode.demodulator import Burst, demodulate
 
 _SAMPLES_PER_CHIP = 4  # more are averaged down, to between this and twice this
 _DRIFT_CHIPS = 16
-_DIRECTIONS = 3  # the tag may be weaker than the leakage's phase noise and its amplitude noise
 _TONE_SNR = 20.0  # no sine fits a preamble this well
 _CLEAN_SNR = 60.0  # with this Eb/N0, a better combiner would change no bit
 
@@ -143,7 +142,7 @@ def _read_to_the_end(slot: "_Slot", head: Burst, most: int, parse: _Parser) -> R
     length = slot.measure_length(head, most)
     for bits in (length, length - 1, length + 1):
         reply = slot.reply(head, bits, parse) if bits >= 16 else None
-        if reply and reply.message.crc_ok is not False:
+        if reply and (reply.message.crc_ok or (reply.message.crc_ok is None and bits == length)):
             return reply
     return None
 
@@ -179,8 +178,9 @@ class _Slot:
             return None
         if not self._load(bits, self._start - self._start_tolerance + shortest):
             return None
-        directions = principal_directions(self._rows, int(self._start + shortest), self._piece)
-        for direction in directions[:_DIRECTIONS]:
+        stop = int(self._start + shortest)
+        leakage = self._samples[:, : self._piece * self._step].sum(axis=1)
+        for direction in likely_directions(self._rows, stop, self._piece, leakage):
             self._direction, stream = direction, combine(self._rows, direction)
             burst = demodulate(
                 stream, self._code, bits, self._chip, start=self._start,

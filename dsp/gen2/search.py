@@ -24,7 +24,7 @@ _GRID_TOLERANCE = 0.17
 def find_onsets(samples: Complex | Real, samples_per_chip: float) -> list[float]:
     """Return the positions at which modulation at about this chip rate sets in, in order.
 
-    `samples` (antennas, samples) have no carrier left. A reply needs 8 quiet chips before it and
+    `samples` (antennas, samples) have a steady carrier. A reply needs 8 quiet chips before it and
     a chip SNR of about 8 dB. Noise gives an onset now and then, so each is only a place to look.
     """
     chip = max(round(samples_per_chip), 1)

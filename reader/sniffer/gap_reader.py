@@ -15,6 +15,7 @@ from reader.sniffer.source import Source
 
 _T1_MARGIN = 0.15  # real tags and readers stray from the standard's T1
 _SETTLE = 0.25  # the share of T1 in which the command's last edge still rings
+_LATEST_S = 1.1 * DELAYED_REPLY_S
 _SCAN_CHIPS = 1 << 14
 _OVERLAP_CHIPS = 128
 _MOST_VALUES = 1 << 22  # of one reply, over all channels
@@ -52,7 +53,7 @@ class GapReader:
     def onsets(self, blf_hz: float, after: float = 0.0) -> Iterator[float]:
         """Yield the places from `after` on where a reply may start."""
         gap, chip = self._gap, self._source.rate_hz / (2 * blf_hz)
-        first = int(max(after, gap.start + 2.5e-6 * self._source.rate_hz))
+        first = int(max(after, gap.start + gap.guard))
         length = int(max(min(_SCAN_CHIPS * chip, self._source.chunk), 4 * _OVERLAP_CHIPS * chip))
         while gap.stop - first > 40 * chip:
             stop = min(first + length, int(gap.stop))
@@ -62,21 +63,46 @@ class GapReader:
             first = stop - int(_OVERLAP_CHIPS * chip) if stop < int(gap.stop) else stop
 
     def reply_at(self, uplink: Uplink, onset: float, *, answers: bool) -> HeardReply | None:
-        """Read what starts near `onset`: as the command's answer if it may be, else by its CRC."""
+        """Read what starts near `onset`. `answers` is false if the command has had its answer."""
+        spread = ONSET_CHIPS * uplink.chip_s * self._source.rate_hz
+        return self._stray(uplink, onset, spread, answers)
+
+    def sweep(self, uplink: Uplink) -> HeardReply | None:
+        """Try every start, for a reply too faint to have an onset, where one is likely.
+
+        That is slow, so it is done only after a command that writes and at the recording's start.
+        """
         gap, rate_hz = self._gap, self._source.rate_hz
-        spread = ONSET_CHIPS * uplink.chip_s * rate_hz
-        first = max(onset - 2 * spread, gap.start + 2.5e-6 * rate_hz * (gap.start > 0))
-        answers = answers and onset - gap.start < 1.1 * DELAYED_REPLY_S * rate_hz
+        if self.form is not Form.DELAYED and gap.start > 0:
+            return None
+        span = min(gap.stop - gap.start - self._least(uplink, 16), _LATEST_S * rate_hz)
+        return self._stray(uplink, gap.start + span / 2, span / 2, True) if span > 0 else None
+
+    def _stray(
+        self, uplink: Uplink, start: float, spread: float, answers: bool
+    ) -> HeardReply | None:
+        """Read a reply as the command's answer if it can be that, else by its length and CRC."""
+        gap, rate_hz = self._gap, self._source.rate_hz
+        lead = ONSET_CHIPS * uplink.chip_s * rate_hz
+        first = max(start - spread - lead, gap.start + gap.guard)
+        answers = answers and start - gap.start < _LATEST_S * rate_hz
         if answers and self.form:
-            heard = self._read(uplink, self.form, first, gap.stop, onset, spread)
-            if heard and (heard.reply.message.crc_ok or self.form is Form.DELAYED):
+            heard = self._read(uplink, self.form, first, gap.stop, start, spread)
+            if heard and heard.reply.message.crc_ok:
                 return heard
         # A delayed reply has the long pilot whatever the Query said.
         for pilot in dict.fromkeys((uplink.code.long_pilot, True)):
             link = replace(uplink, code=replace(uplink.code, long_pilot=pilot))
-            if heard := self._read(link, None, first, gap.stop, onset, spread):
+            heard = self._read(link, None, first, gap.stop, start, spread)
+            if heard and (heard.reply.message.crc_ok or self._could_be_rn16(heard)):
                 return heard if answers else replace(heard, delay_s=None)
         return None
+
+    def _could_be_rn16(self, heard: HeardReply) -> bool:
+        """Tell 16 bits from the start of a longer reply that the recording cuts off."""
+        two_bits = 2 * heard.uplink.code.chips_per_bit * heard.reply.burst.samples_per_chip
+        ended = heard.end_sample + two_bits + self._gap.guard < self._source.length
+        return ended and self.form in (None, Form.RN16)
 
     def _least(self, uplink: Uplink, bits: int) -> float:
         return uplink.reply_s(bits) * self._source.rate_hz / (1.03 + uplink.tolerance)
@@ -95,7 +121,8 @@ class GapReader:
         # A delayed reply's long pilot is 12 bits more.
         bits = longest_bits(form or Form.EPC, self._words) + 12
         longest = min(uplink.reply_window_s(bits) * rate_hz, _MOST_VALUES / self._source.channels)
-        part = self._steady(begin, int(min(stop, start + longest)), uplink.chip_s * rate_hz)
+        stop = min(stop, start + spread + longest)
+        part = self._steady(begin, int(stop), uplink.chip_s * rate_hz)
         reply = receive_form(
             part.samples, rate_hz / part.step, uplink, form, start=(start - begin) / part.step,
             start_tolerance=spread / part.step, words=self._words,

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.arrays import Complex, Real
-from dsp.gen2.carrier import envelope, envelope_step, find_offset
+from dsp.gen2.carrier import OFFSET_PROBE_S, envelope, envelope_step, find_offset
 from dsp.gen2.listener import EdgeDetector, Frame, PieDecoder
 from reader.sniffer.source import Source
 
 _SHORTEST_S = 30e-6  # no reply fits in less
 _CARRIER_OFF_S = 29e-6  # longer than any low chip of a reply
 _LOOK_AHEAD_S = 0.15  # longer than any EPC reply
-_GUARD_S = 2.5e-6  # a falling edge begins this long before its middle
+_MOST_AHEAD_VALUES = 1 << 20
+_EDGE_TARIS = 0.35  # how far an edge reaches to each side of its middle
 
 
 class Gap(NamedTuple):
@@ -28,19 +29,23 @@ class Gap(NamedTuple):
     """The command that ends at `start`."""
     offset: Complex
     """The receiver's DC, (channels,)."""
+    guard: float
+    """How far the edge at `start` reaches into the gap. `stop` and `limit` allow for theirs."""
 
 
 def find_gaps(source: Source) -> Iterator[list[Gap]]:
     """Yield the recording's gaps in order, a batch at a time. Every command has one."""
     step = envelope_step(source.rate_hz)
     chunk = max(source.chunk // step, 1) * step
+    # A command that begins in this chunk must be heard whole, or it cannot show the offset.
+    ahead = min(int(OFFSET_PROBE_S * source.rate_hz), _MOST_AHEAD_VALUES // source.channels)
     detector, decoder = EdgeDetector(source.rate_hz / step), PieDecoder()
     timeline = _Timeline(source.rate_hz)
     offset: Complex = np.zeros(source.channels, complex)
     for start in range(0, source.length, chunk):
-        samples = source.read(start, start + chunk)
+        samples = source.read(start, start + chunk + ahead)
         offset = find_offset(samples, source.rate_hz, offset)
-        edges_s, now_s = detector.feed(envelope(samples, offset, step))
+        edges_s, now_s = detector.feed(envelope(samples[:, :chunk], offset, step))
         timeline.add(edges_s, decoder.feed(edges_s, now_s), start, offset)
         if start + chunk < source.length:
             yield timeline.take(min(decoder.undecided_s, now_s) - _LOOK_AHEAD_S)
@@ -56,6 +61,7 @@ class _Timeline:
         self._rate_hz = rate_hz
         self._edges: Real = np.zeros(1)  # rise, fall, rise, ...; the recording's start is a rise
         self._frames: list[Frame] = []
+        self._guard_s = _EDGE_TARIS * 12.5e-6
         self._offsets: list[tuple[int, Complex]] = []
 
     def add(self, edges_s: Real, frames: list[Frame], start: int, offset: Complex) -> None:
@@ -67,7 +73,7 @@ class _Timeline:
     def finish(self, frames: list[Frame], end_s: float) -> list[Gap]:
         self._frames += filter(self._stands_alone, frames)
         if len(self._edges) % 2:
-            self._edges = np.append(self._edges, end_s + _GUARD_S)
+            self._edges = np.append(self._edges, end_s)
         return self.take(math.inf)
 
     def take(self, before_s: float) -> list[Gap]:
@@ -84,13 +90,18 @@ class _Timeline:
         follows = ends[owners] == rises
         wanted = follows | ((rises < starts[owners]) & (falls - rises > _SHORTEST_S))
         limits = barriers[np.searchsorted(barriers, falls)]
-        table = np.stack((rises, falls - _GUARD_S, limits - _GUARD_S), axis=1) * self._rate_hz
+        taris = [_EDGE_TARIS * frame.tari_s for frame in self._frames]
+        self._guard_s = taris[-1] if taris else self._guard_s
+        guards = np.array([*taris, self._guard_s])[owners]
+        table = np.stack((rises, falls - guards, limits - guards, guards), axis=1) * self._rate_hz
         frames = [
             self._frames[k] if k >= 0 else None for k in np.where(follows, owners, -1)[wanted]
         ]
         gaps = [
-            Gap(start, stop, limit, frame, self._offset_at(start))
-            for (start, stop, limit), frame in zip(table[wanted].tolist(), frames, strict=True)
+            Gap(start, stop, limit, frame, self._offset_at(start), guard if start else 0.0)
+            for (start, stop, limit, guard), frame in zip(
+                table[wanted].tolist(), frames, strict=True
+            )
         ]
         self._edges = self._edges[2 * count :]
         del self._frames[: int(follows.sum())]

@@ -107,7 +107,7 @@ def _draw_reply(axis: Axes, source: Source, heard: HeardReply) -> None:
     rows = np.concatenate((part.samples.real, part.samples.imag), dtype=np.float32)
     channel = np.concatenate((reply.channel.real, reply.channel.imag))
     trace = combine(rows, channel / (channel @ channel))
-    _draw_trace(axis, trace, start / source.rate_hz, source.rate_hz / part.step)
+    _draw_trace(axis, trace - trace.mean(), start / source.rate_hz, source.rate_hz / part.step)
     levels, edges_ms = 2.0 * reply.burst.chips - 1, reply.burst.edges / source.rate_hz * 1e3
     axis.stairs(levels, edges_ms, baseline=None, color=_TAG, linewidth=0.7)
     message = reply.message

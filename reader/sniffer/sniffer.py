@@ -89,9 +89,10 @@ class Sniffer:
 
     def _replies(self, gap: Gap) -> Iterator[HeardReply]:
         reader, uplink = GapReader(self.source, gap), self._uplink
-        heard = reader.answer(uplink) if uplink and reader.can_hold(uplink) else None
-        if heard is None and uplink and reader.can_hold(uplink):
-            heard = next(self._strays(reader, uplink, None), None)
+        heard = None
+        if uplink and reader.can_hold(uplink):
+            heard = reader.answer(uplink) or next(self._strays(reader, uplink, None), None)
+            heard = heard or reader.sweep(uplink)
         # The reader had an RN16 to acknowledge, so an EPC that is not there suggests another link.
         doubted = reader.form is Form.EPC or (heard is None and self._told_otherwise())
         if not (heard and heard.reply.message.crc_ok) and (uplink is None or doubted):
@@ -123,7 +124,12 @@ class Sniffer:
                     self._notes["The search for the link was cut short. Give --blf."] = None
                 break
             uplinks = [u for u in guessed_uplinks(blf_hz, rtcal_s or 0.0) if reader.can_hold(u)]
-            answers = [heard for uplink in uplinks if (heard := reader.answer(uplink))]
+            # A wrong link can fit a strong reply well enough to be present, so the CRC must hold.
+            answers = [
+                heard
+                for heard in map(reader.answer, uplinks)
+                if heard and heard.reply.message.crc_ok is not False
+            ]
             self._tries_spent += len(uplinks) * (reader.form is not None)
             if uplinks and not answers:
                 if self._blf_hz is None:
