@@ -85,9 +85,11 @@ def curve(
         **(style if numeric else style | {"linestyle": "none"}),
     )
     axis.set_xlabel(axis_name(key))
-    if numeric and min(x) > 0 and max(x) >= 100 * min(x):
+    if not numeric:
+        axis.set_xlim(-0.5, len(x) - 0.5)
+    elif min(x) > 0 and max(x) >= 100 * min(x):
         axis.set_xscale("log")
-    elif numeric and len(x) <= 9 and all(isinstance(value, int) for value in x):
+    elif len(x) <= 9 and all(isinstance(value, int) for value in x):
         axis.set_xticks(x)
 
 

@@ -86,8 +86,8 @@ class Sensor:
         noise = np.sqrt(noise_w) * gaussian(rng, *estimator.shape)
         noise[0] /= np.sqrt(self._ambient_weight)
         tags = (truth.backward.T * estimator.preamble[:, None, :]) @ truth.forward
-        raw = estimator((truth.ambient + tags) @ estimator.pilots + noise)
-        estimate = estimator.finish(raw.ambient, raw.matrices, np.full(antennas, noise_w))
+        solved = estimator.solve((truth.ambient + tags) @ estimator.pilots + noise)
+        estimate = estimator.finish(*solved, np.full(antennas, noise_w))
         belief = Belief(estimate.channels, estimate.forward, estimate.error_variance)
         matrices = estimate.matrices
         if self._tracker is not None:

@@ -1,12 +1,13 @@
 """Spread batches of work over this machine's cores, or over a Dask cluster."""
 
+import logging
 import os
 import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from hw_configs import ConfigError
 
@@ -14,7 +15,7 @@ Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
 _CONNECT_S = 5
-_FIRST_WORKER_S = 60
+_FIRST_WORKER_S = 30
 
 
 def on_cores(
@@ -41,7 +42,15 @@ def on_cluster(
         import distributed
     except ImportError:
         raise ConfigError("--scheduler needs Dask: pip install 'mimo-reader[cluster]'.") from None
+    # Dask logs tracebacks when it loses a scheduler; the errors below say what matters.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
+        # A client that is given a malformed address takes long to give up, and one that is given
+        # none starts a cluster of its own.
+        host, port = distributed.comm.get_address_host_port(address, strict=False)
+        if not (host and 0 < port < 2**16):
+            raise ValueError("it needs a host and a port")
         client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise ConfigError(
@@ -50,20 +59,25 @@ def on_cluster(
         ) from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=_FIRST_WORKER_S)
-        except TimeoutError:
-            raise ConfigError(
-                f"The scheduler has no workers. Start some with `dask worker {address}`."
-            ) from None
-        try:
+            _await_workers(client, address)
             futures = client.map(work, jobs, pure=False)
             for future in distributed.as_completed(futures, loop=client.loop):
                 yield future.result()
         except (OSError, ImportError, CancelledError, distributed.KilledWorker) as error:
+            reason = getattr(error, "reason", None) or error
             raise ConfigError(
-                f"The cluster at {address} failed ({error}). Check that it is up and that every "
+                f"The cluster at {address} failed ({reason}). Check that it is up and that every "
                 "machine has this version of mimo-reader, then run the command again."
             ) from None
+
+
+def _await_workers(client: Any, address: str) -> None:
+    try:
+        client.wait_for_workers(1, timeout=_FIRST_WORKER_S)
+    except TimeoutError:
+        raise ConfigError(
+            f"The scheduler has no workers. Start some with `dask worker {address}`."
+        ) from None
 
 
 def _as_child(parent: int, work: Callable[[Job], Answer], job: Job) -> Answer:

@@ -10,6 +10,11 @@ from sim_backend.studies import StudyFolder, grid, read_sweep, run_study, worker
 CONFIG = load_config("sim-paper")
 CASES = grid(CONFIG, ["paper", "default"], {"tags.count": [2, 3]})
 CHEAP = grid(CONFIG, ["limit", "benchmark"])
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
 
 
 def numbers(outcomes):
@@ -28,12 +33,7 @@ def test_two_workers_give_the_same_numbers(in_one_process):
 def test_a_dask_cluster_gives_the_same_numbers(in_one_process, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
-        host="127.0.0.1",
-        n_workers=2,
-        threads_per_worker=2,
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        local_directory=str(tmp_path),
+        n_workers=2, threads_per_worker=2, local_directory=str(tmp_path), **LOOPBACK
     ) as cluster:
         outcomes = run_study(CASES, 12, seed=3, scheduler=cluster.scheduler_address)
         assert cluster.scheduler.n_tasks == 8  # two batches of each case
@@ -47,6 +47,23 @@ def test_a_missing_scheduler_is_named(monkeypatch):
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(ConfigError, match="No Dask scheduler"):
             run_study(CHEAP, 2, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+
+
+def test_a_cluster_without_workers_is_named(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "_FIRST_WORKER_S", 0.2)
+    with (
+        distributed.LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        pytest.raises(ConfigError, match="no workers"),
+    ):
+        run_study(CHEAP, 2, scheduler=cluster.scheduler_address)
+
+
+@pytest.mark.parametrize("address", ["bogus://x", "127.0.0.1:abc", "127.0.0.1:99999"])
+def test_a_malformed_address_is_refused(address):
+    pytest.importorskip("distributed")
+    with pytest.raises(ConfigError, match="tcp://HOST:PORT"):
+        run_study(CHEAP, 2, scheduler=address)
 
 
 def test_mean_and_standard_error_are_the_usual_ones_and_seeds_differ():
