@@ -37,8 +37,8 @@ class PhaseNoiseFilter:
     def __init__(self, estimator: Estimator, chip_samples: int) -> None:
         self._estimator = estimator
         slots, antennas, length = estimator.shape
-        self._chip = max(1, min(chip_samples, length // 2))
-        self._spare = 1 - antennas / length
+        self._chip = max(1, min(chip_samples, length // (4 * antennas)))
+        self._spare = 1 - antennas * self._chip / length
         self._usable = slots * (length - antennas) >= _LEAST_SPARE_SAMPLES
         # Harmonics below N land on other pilots; a few more keep the rest from biasing those.
         harmonics = np.arange(1, min(antennas + 4, (length - antennas) // 2 + 1))
@@ -52,28 +52,39 @@ class PhaseNoiseFilter:
         pilots, despread = self._estimator.pilots, self._estimator.despread
         per_slot = received @ despread
         leakage = per_slot.mean(axis=0) @ pilots
-        residual = received - per_slot @ pilots
-        beat = leakage.conj() * residual
-        power = leakage.real**2 + leakage.imag**2
+        # Against the leakage, phase noise is imaginary and thermal noise is circular.
+        beat = leakage.conj() * (received - per_slot @ pilots)
         across, along = beat.imag.sum(axis=1), beat.real.sum(axis=1)
-        if not (across**2).sum() > _SIGNIFICANT * (along**2).sum():
+        if not np.vdot(across, across) > _SIGNIFICANT * np.vdot(along, along):
             return None
 
-        noise = 2 * (beat.real**2).mean(axis=(0, 2)) / np.maximum(power.mean(axis=1), _TINY)
-        noise /= self._spare
-        total_power = power.sum(axis=0).mean()
-        chip_excess = self._chip_power(across) - self._chip_power(along)
-        chip_variance = max(chip_excess / total_power**2, _TINY)
-
+        power = leakage.real**2 + leakage.imag**2
         shapes = 1j * self._basis[:, None, :] * leakage
         visible = (shapes - (shapes @ despread) @ pilots).reshape(len(shapes), -1).view(float)
-        projections = self._basis @ across.T
-        gram = visible @ visible.T
+        gram, projections = visible @ visible.T, self._basis @ across.T
         slot_variance = max(float(np.mean((projections / np.diag(gram)[:, None]) ** 2)), _TINY)
-        prior = noise.mean() / (2 * slot_variance) * np.eye(len(gram))
-        phi = np.linalg.solve(gram + prior, projections).T @ self._basis
+        rough_noise = np.vdot(along, along) / along.size / power.sum(axis=0).mean()
+        prior = rough_noise / slot_variance * np.eye(len(gram))
+        harmonics = np.linalg.solve(gram + prior, projections).T
+        phi = harmonics @ self._basis
+
+        # Only now is the real part free of phase noise: the pilots' LS fit had mixed the two.
+        beat -= leakage.conj() * (harmonics @ visible).view(complex).reshape(received.shape)
+        # Noise is measured over chips. Far from the carrier, where no tag is, a filter's edge
+        # turns phase noise into amplitude noise.
+        chips = self._chip_means(beat)
+        weights = self._chip_means(power)
+        rest = chips.sum(axis=1) / power.sum(axis=0).mean()
+        own = chips.real
+        if len(power) > 1:
+            # What all channels share lies along the leakage, and is no noise of theirs.
+            shares = weights / np.maximum(weights.sum(axis=0), _TINY)
+            own, weights = own - shares * own.sum(axis=1, keepdims=True), weights * (1 - shares)
+        along_each = (own**2).mean(axis=(0, 2)) / np.maximum(weights.mean(axis=1), _TINY)
+        noise = 2 * self._chip * along_each / self._spare
+        chip_variance = float(np.mean((self._chip_means(phi) + rest.imag) ** 2 - rest.real**2))
         cleaned = received - 1j * phi[:, None, :] * leakage
-        return Cleaned(cleaned, noise, chip_variance + slot_variance, slot_variance)
+        return Cleaned(cleaned, noise, max(chip_variance, 0.0) + slot_variance, slot_variance)
 
     def estimate(self, cleaned: Cleaned) -> Estimate:
         """Estimate from cleaned slots, taking out phi's mean in each."""
@@ -102,9 +113,9 @@ class PhaseNoiseFilter:
             fit_error_variance=first.fit_error_variance * growth,
         )
 
-    def _chip_power(self, series: Real) -> float:
-        chips = series[:, : series.shape[1] // self._chip * self._chip].reshape(-1, self._chip)
-        return float(np.mean(chips.mean(axis=1) ** 2))
+    def _chip_means(self, series: Complex) -> Complex:
+        whole = series.shape[-1] // self._chip * self._chip
+        return sum(series[..., i : whole : self._chip] for i in range(self._chip)) / self._chip
 
 
 def _outside_rank_one(matrix: Complex, backward: Complex, forward: Complex) -> Complex:

@@ -1,11 +1,22 @@
-"""Packets: tag (1 byte), sequence number (2), payload, CRC-16 (2), all big-endian."""
+"""Packets: mark (1 byte), count (2), whitened payload, CRC-16 (2), all big-endian.
 
+    mark = (157 * tag + 90) mod 2^8
+    count = (sequence + 40503 * tag) mod 2^16
+    x = count; for each payload byte: x = (25173 * x + 13849) mod 2^16, byte ^= x >> 8
+
+The CRC covers the bytes as they are sent. Tags that speak together have small numbers, the same
+sequence numbers and often the same payloads. Sent plainly, their waveforms would be so alike
+that fitting and cancelling one would take a part of the others with it.
+"""
+
+from functools import cache
 from typing import NamedTuple
 
 from dsp.linecode.crc import crc16_bytes
 
 OVERHEAD_BYTES = 5
 SEQUENCE_MODULUS = 2**16
+_COUNT_STRIDE = 40503
 
 
 class Packet(NamedTuple):
@@ -18,22 +29,46 @@ class Packet(NamedTuple):
 
 def encode_packet(tag: int, sequence: int, payload: bytes) -> bytes:
     """Return the bytes of a packet. The sequence number wraps."""
-    body = bytes([tag]) + (sequence % SEQUENCE_MODULUS).to_bytes(2) + payload
+    count = (sequence + _COUNT_STRIDE * tag) % SEQUENCE_MODULUS
+    body = bytes([_mark(tag)]) + count.to_bytes(2) + _whiten(payload, count)
     return body + crc16_bytes(body).to_bytes(2)
+
+
+def _mark(tag: int) -> int:
+    return (157 * tag + 90) % 256
+
+
+def _whiten(payload: bytes, count: int) -> bytes:
+    """Whiten a payload, or undo that."""
+    cycle, places = _whitening()
+    mask = cycle[places[count] : places[count] + len(payload)]
+    return (int.from_bytes(payload) ^ int.from_bytes(mask)).to_bytes(len(payload))
+
+
+@cache
+def _whitening() -> tuple[bytes, list[int]]:
+    """Return the generator's one cycle of bytes, twice, and where each count enters it."""
+    cycle, places, state = bytearray(), [0] * SEQUENCE_MODULUS, 0
+    for place in range(SEQUENCE_MODULUS):
+        places[state] = place
+        state = (25173 * state + 13849) % SEQUENCE_MODULUS
+        cycle.append(state >> 8)
+    return bytes(cycle) * 2, places
 
 
 class Assembler:
     """Cuts one tag's stream of bytes into packets, which may span bursts and blocks.
 
     The stream has no marks. After an error, the next packet is sought at every byte that
-    equals the tag's number. A wrong place must match that byte and the CRC, so the search adds
+    equals the tag's mark. A wrong place must match that byte and the CRC, so the search adds
     (packet length / 256) to the chance of 2^-16 that a CRC-16 gives each damaged packet.
     """
 
     def __init__(self, tag: int, payload_bytes: int) -> None:
-        self._tag = tag
+        self._tag, self._mark = tag, _mark(tag)
         self._length = payload_bytes + OVERHEAD_BYTES
         self.interrupt()
+        _whitening()  # built now, so that no block waits for it
 
     def interrupt(self) -> None:
         """Note that some of the stream went unheard. The packets that it cut are not failures."""
@@ -48,14 +83,16 @@ class Assembler:
         while position + length <= len(stream):
             body = stream[position : position + length - 2]
             sent_crc = int.from_bytes(stream[position + length - 2 : position + length])
-            if body[0] == self._tag and crc16_bytes(body) == sent_crc:
-                packets.append(Packet(self._tag, int.from_bytes(body[1:3]), body[3:]))
+            if body[0] == self._mark and crc16_bytes(body) == sent_crc:
+                count = int.from_bytes(body[1:3])
+                sequence = (count - _COUNT_STRIDE * self._tag) % SEQUENCE_MODULUS
+                packets.append(Packet(self._tag, sequence, _whiten(body[3:], count)))
                 # Bytes short of a whole packet mean that one was cut.
                 failed += self._in_step and self._skipped > 0
                 position, self._skipped, self._in_step = position + length, 0, True
                 continue
             last = len(stream) - length
-            found = stream.find(self._tag, position + 1, last + 1)
+            found = stream.find(self._mark, position + 1, last + 1)
             step = (found if found >= 0 else last + 1) - position
             whole, self._skipped = divmod(self._skipped + step, length)
             position, failed = position + step, failed + whole

@@ -1,5 +1,6 @@
 """Find the reader's own call in its leakage, and read which frame it belongs to."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ from dsp.arrays import Complex, Real
 from dsp.link import beacon
 from dsp.link.beacon import Call
 from dsp.link.layout import Layout
+from dsp.link.waveform import beacon_tones
 
 _CANDIDATES = 8
+_DELAYS = np.linspace(-2, 2, 17)
 _LEAST_CONTRAST = 2.0  # of the weakest chip that is on over the strongest that is off
 
 
@@ -30,18 +33,18 @@ def find_call(samples: Complex, layout: Layout, first: int, last: int) -> Arriva
     last = min(last, samples.shape[1] - layout.call_samples - chip)
     if last < first:
         return None
-    # Index 0 of `energy` is the chip at the start of the sync word of a frame at `first` - 1.
-    origin = first + layout.lead_chips * chip - 1
+    # Index 0 of `energy` is the chip at the start of the sync word of a frame at `first`.
+    origin = first + layout.lead_chips * chip
     energy = _chip_energies(samples[:, origin : last + layout.call_samples + chip], chip)
-    contrast = _sync_contrast(energy[1:], chip, last - first + 1)
+    contrast = _sync_contrast(energy, chip, last - first + 1)
     for _ in range(_CANDIDATES):
         above = np.flatnonzero(contrast > 0)
         if not len(above):
             break
-        lag = above[0] + int(np.argmax(contrast[above[0] : above[0] + chip]))
-        arrival = _read_call(energy[lag:], chip)
-        if arrival:
-            return Arrival(first + lag + arrival.start, arrival.call)
+        lag = int(above[0]) + int(np.argmax(contrast[above[0] : above[0] + chip]))
+        call = _read_call(energy[lag:], chip)
+        if call:
+            return Arrival(first + lag + _refine(samples[:, first + lag :], layout), call)
         contrast[: lag + chip] = 0
     return None
 
@@ -60,19 +63,40 @@ def _sync_contrast(energy: Real, chip: int, lags: int) -> Real:
     return chips[pattern].min(axis=0) - _LEAST_CONTRAST * chips[~pattern].max(axis=0)
 
 
-def _read_call(energy: Real, chip: int) -> Arrival | None:
-    """Read the call whose sync word starts at `energy[1]`, and refine that start."""
-    count = len(beacon.CALL_SYNC) + 2 * beacon.CALL_BITS
-    chips = energy[np.add.outer(np.arange(3), chip * np.arange(count))]
-    data = chips[1, len(beacon.CALL_SYNC) :]
-    bits = (data[::2] > data[1::2]).astype(int).tolist()
-    call = beacon.decode_call(bits)
-    if call is None:
-        return None
-    # The energy in the silent chips has a V-shaped minimum at the true start. The last chip is
-    # left out, because the pilots follow it.
-    silent = np.frombuffer(beacon.to_chips(beacon.CALL_SYNC, bits, 0), np.uint8)[:-1] == 0
-    before, here, after = chips[:, :-1][:, silent].sum(axis=1)
-    slope = max(before, after) - here
-    fraction = (before - after) / (2 * slope) if slope > 0 else 0.0
-    return Arrival(float(np.clip(fraction, -1, 1)), call)
+def _read_call(energy: Real, chip: int) -> Call | None:
+    """Read the call whose sync word starts at `energy[0]`."""
+    data = energy[len(beacon.CALL_SYNC) * chip :: chip][: 2 * beacon.CALL_BITS]
+    return beacon.decode_call((data[::2] > data[1::2]).astype(int).tolist())
+
+
+def _refine(samples: Complex, layout: Layout) -> float:
+    """Return by how much a frame that starts about at `samples[:, 0]` is late.
+
+    This is the maximum-likelihood delay of the sync word's first two pulses, whatever the leakage
+    matrix. The envelope alone would be off by up to half a sample, since it ripples.
+    """
+    first, templates = _delayed_pulses(layout)
+    window = samples[:, first : first + len(templates)]
+    window = window - window[:, -layout.beacon_chip_samples :].mean(axis=1, keepdims=True)
+    matched = (window @ templates).view(np.float32)
+    fit = (matched * matched).reshape(len(window), len(_DELAYS), -1).sum(axis=(0, 2))
+    best = min(max(int(fit.argmax()), 1), len(fit) - 2)
+    before, here, after = fit[best - 1 : best + 2].tolist()
+    bend = 2 * here - before - after
+    between = min(max((after - before) / (2 * bend), -1), 1) if bend > 0 else 0.0
+    return float(_DELAYS[best] + between * (_DELAYS[1] - _DELAYS[0]))
+
+
+@lru_cache(maxsize=4)
+def _delayed_pulses(layout: Layout) -> tuple[int, Complex]:
+    """Return a window's first sample, and a basis of the tones' pulses in it for each delay."""
+    chip = layout.beacon_chip_samples
+    first = (layout.lead_chips - 3) * chip
+    gate = np.repeat([0, 0, 0, *beacon.CALL_SYNC[:6]], chip)
+    spectra = np.fft.fft(beacon_tones(layout)[:, first : first + len(gate)] * gate)
+    frequencies = np.fft.fftfreq(len(gate))
+    # A delay is ambiguous at the band's edge, which a radio's filters remove anyway.
+    spectra *= np.clip((0.5 - np.abs(frequencies)) / 0.15, 0, 1)
+    delayed = np.fft.ifft(spectra * np.exp(-2j * np.pi * np.outer(_DELAYS, frequencies))[:, None])
+    bases = np.linalg.qr(delayed.transpose(0, 2, 1))[0]
+    return first, np.hstack(list(bases.conj())).astype(np.complex64)

@@ -29,7 +29,8 @@ class Transmitter:
             scale: make(layout.antennas, layout.window(scale), self._pilot_power)
             for scale in layout.slot_scales
         }
-        self._tones = _beacon_tones(layout, power)
+        amplitude = min(1.0, power / layout.beacon_antennas) ** 0.5
+        self._tones = amplitude * beacon_tones(layout)
         self._heads: dict[Call, Complex] = {}
         self.idle_precoder = self._pilots[0][:, 0] * (np.arange(layout.antennas) == 0)
 
@@ -75,8 +76,8 @@ class Transmitter:
         return len(gate)
 
 
-def _beacon_tones(layout: Layout, power: float) -> Complex:
-    """Return a tone for each beacon antenna, (D, block_samples).
+def beacon_tones(layout: Layout) -> Complex:
+    """Return a tone of unit amplitude for each beacon antenna, (D, block_samples).
 
     They are orthogonal over half a chip, so the mean power that reaches a tag is the sum over
     the antennas, and no place is a null.
@@ -86,4 +87,4 @@ def _beacon_tones(layout: Layout, power: float) -> Complex:
     room = max(0.0, _PASSBAND - offsets[-1])
     centre = np.clip(layout.carrier_cycles / layout.block_samples, -room, room)
     turns = np.outer(centre + offsets, np.arange(layout.block_samples))
-    return (np.sqrt(min(1.0, power / count)) * np.exp(2j * np.pi * turns)).astype(np.complex64)
+    return np.exp(2j * np.pi * turns).astype(np.complex64)

@@ -53,6 +53,7 @@ class BeaconLoop:
         self._sent: dict[int, Frame] = {}  # by serial number
         self._on_air: Frame | None = None
         self._index, self._tuning = -1, 0
+        self._age = 2  # in blocks, of the last f when it was first heard
 
     def step(self) -> BlockResult:
         """Read one block, and give the radio what comes next."""
@@ -72,7 +73,7 @@ class BeaconLoop:
         result = self._new_result(first.time_s)
         frame = Frame(call)
         if self._sound(first.samples, call, 0.0, result):
-            frame = self._planner.plan(self._receiver.knowledge, call, self._index)
+            frame = self._planner.plan(self._receiver.knowledge, call, self._index, 0)
         tail = self._transmitter.tail(call, frame.turns, frame.precoders)
         self._radio.transmit(tail)
         rest = self._radio.capture(tail.shape[1])
@@ -103,7 +104,7 @@ class BeaconLoop:
         self._read(block.samples, frame, block.delay, result)
 
         call = self._planner.next_call()
-        following = self._planner.plan(self._receiver.knowledge, call, self._index)
+        following = self._planner.plan(self._receiver.knowledge, call, self._index, self._age)
         if self._radio.abilities.streaming:
             wanted = (call.serial - frame.call.serial) % beacon.SERIALS <= _MOST_IN_FLIGHT
         else:
@@ -138,6 +139,7 @@ class BeaconLoop:
             result.faults.append(Fault.CLIPPING)
         if frame.designed_in is not None:
             result.precoder_age_blocks = self._index - frame.designed_in
+            self._age = result.precoder_age_blocks if result.frame_changed else self._age
         self._receiver.read(samples, frame, delay, result)
         for tag in {tag for turn in result.turns for tag in turn.tags.tolist()}:
             self._planner.note_delivery(tag, bool(result.packets_failed[tag]))

@@ -16,7 +16,7 @@ from dsp.link.airtime import Frame, needed_sinr, scheduler_for, to_frame, usable
 from dsp.link.beacon import Call
 from dsp.link.layout import RATE_STEPS, Layout
 from hw_configs import Config, ConfigError
-from reader.loop.knowledge import Knowledge
+from reader.loop.knowledge import MID_BLOCK, Knowledge
 from reader.loop.plugins import Plugins
 
 _SHARING_LOSS = 2.5  # what a tag usually loses when it shares the beam
@@ -62,8 +62,11 @@ class Planner:
             margin = self._margins[tag] * (_MARGIN_CUT if failed else _MARGIN_RECOVERY)
             self._margins[tag] = min(1.0, max(_MARGIN_FLOOR, margin))
 
-    def plan(self, knowledge: Knowledge, call: Call, block: int) -> Frame:
-        """Design the turns that follow `call`, on what is known in block number `block`."""
+    def plan(self, knowledge: Knowledge, call: Call, block: int, age_blocks: float) -> Frame:
+        """Design the turns that follow `call`, on what is known in block number `block`.
+
+        `age_blocks` is how many blocks later they are expected to be on the air.
+        """
         tags = np.flatnonzero(knowledge.present)
         weakest_snr = float(knowledge.solo_snr()[tags].min()) if len(tags) else 0.0
         if self._scheme.adaptive_estimation:
@@ -76,7 +79,7 @@ class Planner:
                 self._layout, self._scheme.scheduling, self._steps, self._reference
             )
         scheduler = self._schedulers[self._reference]
-        problem = knowledge.problem(self._reference, self._margins)
+        problem = knowledge.problem(self._reference, self._margins, age_blocks + MID_BLOCK)
         groups: Sequence[Group]
         if self._scheme.design == "fast" and self._plugins.design is None:
             groups = scheduler.plan(problem, tags, self._scheme.design_budget_s)

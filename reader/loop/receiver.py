@@ -52,9 +52,8 @@ class Receiver:
         slots = samples[:, span]
         self._conditioner.measure(slots)
         sounding = self.sounder(self._conditioner(slots, span.start), call, delay)
-        result.faults += self.knowledge.update(
-            self._plugins.estimate(sounding), sounding.phase_noise
-        )
+        estimate = self._plugins.estimate(sounding)
+        result.faults += self.knowledge.update(estimate, sounding.phase_noise, result.time_s)
         result.estimate, result.present = self.knowledge.estimate, self.knowledge.present
         leakage = self.knowledge.ambient_power.max() * self._power / self._layout.antennas
         result.leakage_dbfs = 10 * math.log10(max(leakage, 1e-30))
@@ -128,7 +127,7 @@ class Receiver:
             real_symbols=scheme.widely_linear,
         )
         good = self._deliver(tags.tolist(), bits.tolist(), bursts, result)
-        if scheme.data_aided and knowledge.tracking:
+        if scheme.data_aided and knowledge.tracking and good:
             knowledge.learn(
                 tags[good], precoder, bursts.responses[good], bursts.response_variance[good]
             )
@@ -138,7 +137,7 @@ class Receiver:
                 precoder,
                 detector,
                 self._rate_hz / (layout.chip_samples * layout.code.chips_per_bit) / slowness,
-                detection.sinr / RATE_STEPS[fastest],
+                detection.sinr / (1 + knowledge.self_noise * detection.sinr) / RATE_STEPS[fastest],
                 np.where(bursts.present, bursts.sinr / slowness, np.nan),
                 bursts.symbols,
                 start,
