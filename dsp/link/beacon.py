@@ -45,15 +45,17 @@ class Turn(NamedTuple):
 def encode_call(call: Call) -> list[int]:
     """Return the bits of a call, its CRC included."""
     values = (VERSION, SOUNDING, call.serial, call.tags - 1, int(call.coded), call.slot_scale)
-    return _sealed(list(zip(values, _CALL_WIDTHS, strict=True)))
+    return sealed(list(zip(values, _CALL_WIDTHS, strict=True)))
 
 
 def decode_call(bits: Sequence[int]) -> Call | None:
     """Return the call in `bits`, or None if they are damaged or of another version or kind."""
     if len(bits) != CALL_BITS or crc5(bits):
         return None
-    version, kind, serial, tags, coded, scale = _fields(bits, _CALL_WIDTHS)
-    return Call(serial, tags + 1, bool(coded), scale) if (version, kind) == (1, SOUNDING) else None
+    version, kind, serial, tags, coded, scale = unpack(bits, _CALL_WIDTHS)
+    if (version, kind) != (VERSION, SOUNDING):
+        return None
+    return Call(serial, tags + 1, bool(coded), scale)
 
 
 def id_bits(tags: int) -> int:
@@ -74,7 +76,7 @@ def plan_bits(tags: int, turns: int, grants: int) -> int:
 
 def announced_plan_bits(header: Sequence[int], tags: int) -> int:
     """Count the bits of the plan that starts with `header`."""
-    return plan_bits(tags, *_fields(header, plan_header_widths(tags)))
+    return plan_bits(tags, *unpack(header, plan_header_widths(tags)))
 
 
 def encode_plan(turns: Sequence[Turn], tags: int) -> list[int]:
@@ -83,30 +85,38 @@ def encode_plan(turns: Sequence[Turn], tags: int) -> list[int]:
     fields = list(zip(counts, plan_header_widths(tags), strict=True))
     width = id_bits(tags)
     for turn in turns:
+        if not turn.tags:
+            raise ValueError("A turn needs at least one tag.")
         fields.append((turn.quanta, LENGTH_BITS))
-        for tag, step in zip(turn.tags, turn.steps, strict=True):
-            fields += [(tag, width), (step, STEP_BITS), (tag == turn.tags[-1], 1)]
-    return _sealed(fields)
+        for place, (tag, step) in enumerate(zip(turn.tags, turn.steps, strict=True), 1):
+            fields += [(tag, width), (step, STEP_BITS), (place == len(turn.tags), 1)]
+    return sealed(fields)
 
 
 def decode_plan(bits: Sequence[int], tags: int) -> list[Turn] | None:
-    """Return the turns in `bits`, or None if they are damaged."""
+    """Return the turns in `bits`, or None if they are damaged or cannot be a plan."""
     position, end = sum(plan_header_widths(tags)), len(bits) - CRC_BITS
     if end < position or announced_plan_bits(bits, tags) != len(bits) or crc5(bits):
         return None
     widths = (id_bits(tags), STEP_BITS, 1)
     turns = []
     while position < end:
-        (quanta,) = _fields(bits[position:], (LENGTH_BITS,))
+        (quanta,) = unpack(bits[position : position + LENGTH_BITS], (LENGTH_BITS,))
         position += LENGTH_BITS
         grants: list[list[int]] = []
         while not grants or not grants[-1][2]:
             if position + sum(widths) > end:
                 return None
-            grants.append(_fields(bits[position : position + sum(widths)], widths))
+            grants.append(unpack(bits[position : position + sum(widths)], widths))
             position += sum(widths)
         turns.append(Turn(quanta, tuple(g[0] for g in grants), tuple(g[1] for g in grants)))
-    return turns
+    # A CRC-5 lets one damaged message in 32 through, so the content must make sense too.
+    plausible = (
+        len(turns) == unpack(bits, plan_header_widths(tags))[0]
+        and sum(turn.quanta for turn in turns) < 2**LENGTH_BITS
+        and all(max(turn.tags) < tags for turn in turns)
+    )
+    return turns if plausible else None
 
 
 def to_chips(sync: Sequence[int], bits: Sequence[int], lead_chips: int) -> bytes:
@@ -115,17 +125,24 @@ def to_chips(sync: Sequence[int], bits: Sequence[int], lead_chips: int) -> bytes
     return bytes(lead_chips) + bytes(sync) + data
 
 
-def _sealed(fields: list[tuple[int, int]]) -> list[int]:
+def sealed(fields: Sequence[tuple[int, int]]) -> list[int]:
+    """Return the bits of (value, width) pairs, and their CRC-5."""
+    bits = pack(fields)
+    return bits + pack([(crc5(bits), CRC_BITS)])
+
+
+def pack(fields: Sequence[tuple[int, int]]) -> list[int]:
+    """Return the bits of (value, width) pairs, most significant first."""
     word = 1  # a leading one keeps the zeros in front
     for value, width in fields:
         if value >> width:
             raise ValueError(f"{value} does not fit a beacon field of {width} bits.")
-        word = word << width | value
-    bits = [digit & 1 for digit in bin(word)[3:].encode()]
-    return bits + [digit & 1 for digit in f"{crc5(bits):05b}".encode()]
+        word = word << width | int(value)
+    return [digit & 1 for digit in bin(word)[3:].encode()]
 
 
-def _fields(bits: Sequence[int], widths: Sequence[int]) -> list[int]:
+def unpack(bits: Sequence[int], widths: Sequence[int]) -> list[int]:
+    """Return the values of the fields at the start of `bits`."""
     values, position = [], 0
     for width in widths:
         value = 0
