@@ -21,15 +21,14 @@ from dsp.design.kernels.groups import (
     set_cost,
     store,
 )
+from dsp.design.kernels.packing import complete, repack
 from dsp.design.kernels.parts import part
 from dsp.design.kernels.records import MARGIN, ONE_AT_A_TIME, SHARE, TOGETHER, Record
 from dsp.design.kernels.scene import power_of
 from dsp.design.kernels.search import fill_antennas, search, uniform
 from dsp.design.kernels.service import serve
-from dsp.design.kernels.packing import complete, repack
 from dsp.design.kernels.slopes import rate_at
 from dsp.jit import kernel
-
 
 # Beyond this many tags, packing beats the linear programme once overheads count.
 _FEW = 6
@@ -211,18 +210,31 @@ def _share_time(w: Record, p: Record, served: int, old_columns: int) -> None:
 
 
 @part
-def _widen_margins(w: Record, p: Record) -> None:
-    """With the steps settled, give each chosen group's spare SINR to its weakest margin."""
+def _finish_groups(w: Record, p: Record) -> None:
+    """Set the chosen groups' SINRs. With a ladder, spare SINR first goes to the least margin."""
     w.goal = MARGIN
     for group in range(p.groups):
         column = p.chosen[group]
         fetch(w, p, column)
-        if column != w.tags and w.size + min(w.limits + w.hums, w.size) > 1 and w.effort > 0.0:
-            ascend(w, 3, 0.02, math.inf)
+        widen = column != w.tags and w.size + w.limits + w.hums > 1 and w.effort > 0.0
+        if w.size > 0 and (widen or p.steps == 0):
+            ascend(w, 3 if p.steps else 0, 0.02, math.inf)
             for k in range(w.size):
                 p.sinr[column, k] = w.sinr[k]
             for i in range(w.antennas):
                 p.f[column, i] = w.f[i]
+
+
+@part
+def _swap_snrs(w: Record) -> None:
+    """Change between the expected gains and the fitted ones, on which Shannon rates are planned.
+
+    A ladder's step fails if it is chosen too high, so it needs the expected gain. A Shannon rate
+    takes what comes, and there it costs more to underrate the weakest tag, which holds every other
+    down to its level, than to overrate it.
+    """
+    for tag in range(w.tags):
+        w.snr[tag], w.other_snr[tag] = w.other_snr[tag], w.snr[tag]
 
 
 @kernel
@@ -236,6 +248,8 @@ def plan_block(work: Record, plan: Record, effort: float) -> float:
         w.step_need[step] = p.step_need[step]
         w.step_rate[step] = p.step_rate[step]
         w.step_exponent[step] = p.step_exponent[step]
+    if p.steps == 0:
+        _swap_snrs(w)
     warm = _is_warm(w, p)
     old_columns = p.columns if warm else 0
     p.columns = w.tags + 1
@@ -250,7 +264,8 @@ def plan_block(work: Record, plan: Record, effort: float) -> float:
         if p.mode == SHARE and not _cannot_improve(w, p, served):
             _share_time(w, p, served, old_columns)
     serve(w, p)
-    if p.steps:
-        _widen_margins(w, p)
+    if p.steps == 0:
+        _swap_snrs(w)
+    _finish_groups(w, p)
     p.blocks += 1
     return effort - w.effort

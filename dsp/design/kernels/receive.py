@@ -132,7 +132,8 @@ def _next_to_decode(w: Record) -> int:
                 key /= w.order_need[k]
             elif w.weighted:
                 key = math.log1p(key) / w.weight[w.member[k]]
-            if not key <= best_key:
+            # Rounding must not choose between twins, or a plan and its detection could disagree.
+            if not key <= best_key * (1.0 + 1e-6):
                 best, best_key = k, key
     return best
 

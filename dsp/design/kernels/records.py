@@ -68,6 +68,7 @@ WORK = _record(
     forward=("c16", (_M, _N)),  # unit v
     gram=("c16", (_M, _M)),  # u_i^H u_j
     snr=("f8", (_M,)),  # of a tag alone in its own beam
+    other_snr=("f8", (_M,)),  # as fitted, before the error is allowed for
     error=("f8", (_M,)),
     weight=("f8", (_M,)),
     hum=("c16", (_N, _N)),  # j sqrt(phase noise) leakage

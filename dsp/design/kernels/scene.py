@@ -86,8 +86,7 @@ def _shrink(snr: float, error: float, antennas: int) -> float:
     """
     if not snr > 0.0:
         return snr
-    excess = (4 * antennas - 3) * error / snr
-    return snr / (1.0 + excess + excess * excess)
+    return snr / (1.0 + (4 * antennas - 3) * error / snr)
 
 
 @part
@@ -159,6 +158,7 @@ def load_scene(
             w.weighted = 1
         snr = _load_tag(w, k, backward, forward) * power
         total += snr
+        w.other_snr[k] = snr
         w.snr[k] = _shrink(snr, w.error[k], w.antennas)
         if 0.0 < w.snr[k] < weakest:
             weakest = w.snr[k]

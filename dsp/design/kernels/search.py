@@ -177,7 +177,7 @@ def design_for_all(work: Record, warm: bool, seed: int, effort: float) -> float:
             w.f[i] = w.forward[w.member[0], i].conjugate()
     else:
         # Optima multiply with the tags, until the cost of a step forbids looking for them all.
-        climbers = 3 if warm else (9 if w.size <= 4 else (18 if w.size <= 16 else 9))
+        climbers = 3 if warm else (9 if w.size <= 4 else (15 if w.size <= 16 else 9))
         search(w, warm, 2 * climbers, climbers, 15 if w.size <= 4 else 21, 3e-4)
     w.size = w.tags
     for tag in range(w.tags):

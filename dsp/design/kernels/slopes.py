@@ -11,7 +11,6 @@ from dsp.design.kernels.receive import TINY, build_filter, receive
 from dsp.design.kernels.records import MARGIN, QUADRATURE, RATE, TOTAL, Record
 from dsp.design.kernels.scene import power_of
 
-
 _LOG_2 = math.log(2.0)
 
 

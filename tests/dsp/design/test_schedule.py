@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog, minimize
 
-from dsp.design.detectors import detect
+from dsp.design.detectors import achieved_sinr, detect
 from dsp.design.problem import Problem
 from dsp.design.schedule import MODES, Ladder, Scheduler
 from dsp.design.transceiver import design_transceiver
@@ -95,7 +95,7 @@ def test_a_general_optimiser_cannot_improve_the_precoder(plain, real, cancel, se
         plain.gaussian(rng, 3, 3),
         2.0,
         rng.uniform(0.5, 2, 3),
-        error_variance=np.full(3, 0.05),
+        error_variance=np.full(3, 0.01),
         antenna_power=0.9,
         leakage=10 * plain.gaussian(rng, 3, 3),
         leakage_limit=150.0,
@@ -225,3 +225,45 @@ def test_plans_repeat_after_a_reset_and_ignore_the_units(plain):
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_awkward_scenes_get_valid_plans(plain, seed):
+    rng = np.random.default_rng(seed)
+    for antennas, tags in itertools.product([1, 2, 4], [2, 5, 9]):
+        channels = plain.gaussian(rng, tags, antennas) * 10 ** rng.uniform(-0.5, 1, (tags, 1))
+        channels[0] = channels[-1]
+        channels[:, 1:2] *= rng.integers(2)
+        problem = Problem(
+            channels,
+            channels,
+            1.0,
+            0.1,
+            error_variance=10 ** rng.uniform(-4, -2, tags),
+            antenna_power=rng.uniform(0.1, 1),
+            leakage=30 * plain.gaussian(rng, antennas, antennas),
+            leakage_limit=10 ** rng.uniform(2, 4),
+            phase_noise=1e-4,
+            real_symbols=seed % 2,
+            cancel=seed // 2,
+        )
+        for mode, ladder in itertools.product(MODES, [None, LADDER]):
+            scheduler = Scheduler(mode, ladder, 0.01, 0.005)
+            for _ in range(2):
+                assert np.isfinite(planned_rates(scheduler, problem)).all()
+
+
+def test_allowing_for_the_estimation_error_raises_the_true_rate(plain):
+    rng, variance, rates = np.random.default_rng(11), 0.4 * NOISE, []
+    for _ in range(150):
+        h = plain.field(rng, 4, 4)
+        noisy = h[:, :, None] * h[:, None] + np.sqrt(variance) * plain.gaussian(rng, 4, 4, 4)
+        left, singular, right = np.linalg.svd(noisy)
+        naive = Problem(left[:, :, 0] * singular[:, :1], right[:, 0], 1.0, NOISE, cancel=True)
+        for estimate in naive, replace(naive, error_variance=np.full(4, variance)):
+            total = np.zeros(4)
+            for tags, f, _, share, _ in Scheduler().plan(estimate):
+                sinr = achieved_sinr(reciprocal(h), f, detect(estimate, f, tags), tags, estimate)
+                total[tags] += share * np.log2(1 + sinr)
+            rates.append(total.min())
+    assert np.mean(rates[1::2]) > 1.02 * np.mean(rates[::2])
