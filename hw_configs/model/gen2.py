@@ -1,7 +1,54 @@
 """The `[gen2]` section."""
 
-from hw_configs.model.section import Section
+from typing import Any, Literal
+
+from pydantic import field_validator, model_validator
+
+from hw_configs.epcs import MAX_EPCS, parse_epc, read_epcs
+from hw_configs.model.section import Section, setting
 
 
 class Gen2Settings(Section):
     """Stock Gen2 tags."""
+
+    epcs: tuple[str, ...] = setting((), "The tags that `run` reads; empty takes an inventory.")
+    epc_file: str = setting("", "A list or table of EPCs, which is read into gen2.epcs.")
+    simulated_epcs: tuple[str, ...] = setting(
+        (), "The simulated tags' EPCs; empty is gen2.epcs. Any further tags get random ones."
+    )
+    tari_s: float | None = setting(
+        None, "A data-0 of the reader; auto suits the link frequency.", 6.25e-6, 25e-6, none="auto"
+    )
+    blf_hz: float | None = setting(
+        None, "The tags' link frequency; auto is 40 kHz with ACK, else 160.", 40e3, 640e3,
+        none="auto",
+    )  # fmt: skip
+    line_code: Literal["fm0", "miller2", "miller4", "miller8"] | None = setting(
+        None, "The tags' code; auto is FM0 for an inventory and Miller-2 for `run`.", none="auto"
+    )
+    delimiter_s: float = setting(12.5e-6, "The gap that opens a command.", 11.875e-6, 13.125e-6)
+    pulse_taris: float = setting(0.4, "PW: the width of a command's pulses.", 0.265, 0.525)
+    session: int = setting(2, "The flag that marks tags as read in an inventory with ACK.", 0, 3)
+    recover_collisions: bool = setting(True, "Acknowledge an RN16 taken from a collided slot.")
+    quiet_sweeps: int = setting(
+        2, "An inventory ends after this many sweeps of N beams with no answer.", 1, 1000
+    )
+    group_tags: int | None = setting(
+        None, "The most tags that answer one Query in `run`; auto is N.", 1, 32, none="auto"
+    )
+    queries_per_block: int = setting(16, "Queries that a group answers after a sounding.", 1, 256)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_file(cls, table: Any) -> Any:
+        """Keep the EPCs and not the path, so that a saved configuration stands alone."""
+        if isinstance(table, dict) and isinstance(path := table.get("epc_file"), str) and path:
+            return table | {"epcs": read_epcs(path), "epc_file": ""}
+        return table
+
+    @field_validator("epcs", "simulated_epcs")
+    @classmethod
+    def _check_epcs(cls, epcs: tuple[str, ...]) -> tuple[str, ...]:
+        if len(epcs) > MAX_EPCS:
+            raise ValueError(f"that is more than {MAX_EPCS} EPCs")
+        return tuple(map(parse_epc, epcs))

@@ -1,0 +1,197 @@
+"""Separate the RN16s that collide in one slot, each on its own clock.
+
+Stock tags all send the same preamble, so it cannot tell them apart. But each has only two levels,
+and a mixture has more: the combinations of antennas with the least kurtosis are single tags. What
+they decode to is fitted, subtracted and read again, and the rest is searched for more.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from dsp.arrays import Complex, Real
+from dsp.gen2.bits import as_text
+from dsp.gen2.link import CLOCK_WANDER
+from dsp.gen2.slots import Slot, SlotClass
+from dsp.linecode.demodulator import Burst
+
+_SEARCHES = 4
+_ITERATIONS = 12
+_SAME = 0.85  # waveforms this alike are one reply
+_SURE = 30.0  # squared distance to the nearest other RN16, over the noise: Q(5.5) for each bit
+_ECHO = 0.2  # what is left of a subtracted reply is smaller than this share of it
+
+
+@dataclass(frozen=True, eq=False)
+class Rn16:
+    """One tag's reply. An RN16 has no CRC, so `sure` is a judgement and not a check."""
+
+    value: int
+    channel: Complex
+    """(N,) half the step from the idle chip to the other."""
+    sinr: float
+    """The squared half step over twice the variance of a chip's mean, after separation."""
+    sure: bool
+    blf_hz: float
+    end_s: float
+    """From the command's end to the reply's."""
+    levels: Real
+    """The separated stream's mean over each chip, scaled to -1 and 1."""
+
+
+def separate_replies(slot: Slot, filters: Iterable[Real] = ()) -> list[Rn16]:
+    """Return the RN16s in `slot`, the clearest first.
+
+    `filters` are combinations of `slot.rows`, each (2 N,), to try before the blind search.
+    """
+    streams = [weights @ slot.rows for weights in filters]
+    bursts = _polish(slot, _distinct(slot, [], map(slot.read, streams))) if streams else []
+    if not bursts and slot.rank <= 1 and slot.strongest.present:
+        bursts = _polish(slot, [slot.strongest])
+    for _ in range(_SEARCHES if slot.rank else 0):
+        streams = list(_two_level_streams(slot, bursts))
+        more = _distinct(slot, bursts, map(slot.read, streams))
+        if len(more) == len(bursts):
+            break
+        known, bursts = len(bursts), _polish(slot, more)
+        if len(bursts) <= known:
+            break
+    if not bursts:
+        return []
+    steps, streams = _separated(slot, bursts)
+    replies = [_describe(slot, *parts) for parts in zip(bursts, steps, streams, strict=True)]
+    return sorted(replies, key=lambda reply: -reply.sinr)
+
+
+def classify(slot: Slot, replies: list[Rn16]) -> SlotClass:
+    """Class a slot, given what `separate_replies` found in it."""
+    if not replies:
+        return SlotClass.COLLIDED if slot.rank else SlotClass.EMPTY
+    return SlotClass.COLLIDED if max(slot.rank, len(replies)) > 1 else SlotClass.SINGLE
+
+
+def _two_level_streams(slot: Slot, known: list[Burst]) -> Iterator[Real]:
+    """Yield the combinations of least kurtosis in what the known replies leave."""
+    steps, rest = slot.fit(known)
+    if 0 < len(known) < len(rest):
+        # A subtracted reply leaves its edges behind. They are no evidence of another tag.
+        unseen = np.linalg.svd(steps)[2][len(known) :] @ rest
+        if len(known) >= slot.rank and not slot.standing_out(unseen)[1]:
+            return
+    directions, rank = slot.standing_out(rest)
+    signals = directions[:rank] @ rest
+    if rank <= 1:
+        yield from signals
+        return
+    quickest = slot.chip / (1 + slot.uplink.tolerance + CLOCK_WANDER)
+    stop = slot.start - slot.start_tolerance + slot.uplink.code.burst_chips(16) * quickest
+    shared = _smoothed(slot, signals)[:, int(slot.start + slot.start_tolerance) : int(stop)]
+    shared = shared - shared.mean(axis=1, keepdims=True)
+    powers, axes = np.linalg.eigh(shared @ shared.T / shared.shape[1])
+    sphering = (axes / np.sqrt(np.maximum(powers, 1e-12 * powers[-1]))).T
+    sphered, weights = sphering @ shared, _starts(rank)
+    for _ in range(_ITERATIONS):
+        outputs = weights @ sphered
+        weights = 3 * weights - (outputs * outputs * outputs) @ sphered.T / sphered.shape[1]
+        weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    kurtosis = np.square(np.square(weights @ sphered)).mean(axis=1)
+    for _ in range(rank + 2):
+        best = int(np.argmin(kurtosis))
+        if kurtosis[best] == math.inf:
+            return
+        yield weights[best] @ sphering @ signals
+        kurtosis[abs(weights @ weights[best]) > 0.9] = math.inf
+
+
+@cache
+def _starts(rank: int) -> Real:
+    """Unit vectors in all directions, the same ones every time."""
+    spread = np.random.default_rng(rank).standard_normal((6 * rank, rank))
+    return np.vstack((np.eye(rank), spread / np.linalg.norm(spread, axis=1, keepdims=True)))
+
+
+def _distinct(slot: Slot, known: list[Burst], candidates: Iterable[Burst]) -> list[Burst]:
+    """Add the candidates that are replies, and not the same reply twice."""
+    bursts, shapes = list(known), [_shape(slot, burst) for burst in known]
+    for burst in sorted((b for b in candidates if b.present), key=_snr, reverse=True):
+        shape = _shape(slot, burst)
+        if all(abs(shape @ other) < _SAME for other in shapes):
+            bursts.append(burst)
+            shapes.append(shape)
+    return bursts
+
+
+def _polish(slot: Slot, bursts: list[Burst]) -> list[Burst]:
+    """Read each reply again with the others taken out, and drop those that were not there."""
+    for _ in range(4):
+        if not bursts:
+            break
+        steps, streams = _separated(slot, bursts)
+        again = [
+            slot.read(stream, like=burst if _is_sure(slot, burst) else None)
+            for k, (burst, stream) in enumerate(zip(bursts, streams, strict=True))
+            if not _is_echo(steps, k)
+        ]
+        before = sorted(as_text(burst.bits) for burst in bursts)
+        bursts = _distinct(slot, [], again)
+        if before == sorted(as_text(burst.bits) for burst in bursts):
+            break
+    return bursts
+
+
+def _separated(slot: Slot, bursts: list[Burst]) -> tuple[Real, list[Real]]:
+    """Return the half steps, and for each reply a stream with all else subtracted or nulled."""
+    steps, rest = slot.fit(bursts)
+    smooth = _smoothed(slot, rest)
+    covariance = smooth @ smooth.T / smooth.shape[1] + np.eye(len(rest))
+    filters = np.linalg.solve(covariance, steps.T).T
+    filters /= np.maximum((filters * steps).sum(axis=1, keepdims=True), 1e-30)
+    return steps, [w @ rest + slot.waveform(b) for w, b in zip(filters, bursts, strict=True)]
+
+
+def _is_echo(steps: Real, k: int) -> bool:
+    """Tell whether reply `k` is only a small part of the stronger ones, in their directions."""
+    sizes = np.linalg.norm(steps, axis=1)
+    stronger = steps[sizes > sizes[k] / _ECHO]
+    if not len(stronger):
+        return False
+    shares = np.linalg.lstsq(stronger.T, steps[k])[0]
+    apart = np.linalg.norm(steps[k] - shares @ stronger)
+    return bool(abs(shares).max() < _ECHO and apart < max(0.05 * sizes[k], 1.5))
+
+
+def _describe(slot: Slot, burst: Burst, step: Real, stream: Real) -> Rn16:
+    sums = np.concatenate(([0.0], np.cumsum(stream)))
+    levels = np.diff(np.interp(burst.edges, np.arange(len(sums)), sums)) / burst.samples_per_chip
+    return Rn16(
+        value=int(as_text(burst.bits), 2),
+        channel=slot.channel(step),
+        sinr=_snr(burst) / 2,
+        sure=_is_sure(slot, burst),
+        blf_hz=slot.blf_hz(burst),
+        end_s=slot.time_s(burst.edges[-1]),
+        levels=levels,
+    )
+
+
+def _smoothed(slot: Slot, rows: Real) -> Real:
+    smooth: Real = uniform_filter1d(rows, round(slot.chip / 2), axis=1)
+    return smooth
+
+
+def _shape(slot: Slot, burst: Burst) -> Real:
+    waveform = slot.waveform(burst)
+    waveform -= waveform.mean()
+    return waveform / max(float(np.linalg.norm(waveform)), 1e-9)
+
+
+def _snr(burst: Burst) -> float:
+    return burst.amplitude**2 / burst.noise_variance
+
+
+def _is_sure(slot: Slot, burst: Burst) -> bool:
+    return max(slot.uplink.code.cycles, 2) * _snr(burst) > _SURE

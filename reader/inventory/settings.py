@@ -1,0 +1,86 @@
+"""The Gen2 links and the beams that a configuration calls for."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import count
+
+import numpy as np
+
+from dsp.arrays import Complex
+from dsp.gen2.link import LinkSettings
+from dsp.linecode.codes import LineCode
+from hw_configs import Config, ConfigError
+
+_CYCLES = {"fm0": 1, "miller2": 2, "miller4": 4, "miller8": 8}
+_SLOWEST_HZ = 40e3
+_USUAL_HZ = 160e3
+_SAMPLES_PER_CYCLE = 10  # of the link frequency, below which collisions no longer come apart
+_SAMPLES_PER_TARI = 12
+_STURDIEST = LineCode(8, long_pilot=True)
+
+
+def ack_link(config: Config) -> LinkSettings:
+    """Return the link for an inventory with ACK. The slowest leaves the most time to answer."""
+    return _link(config, config.gen2.blf_hz or _SLOWEST_HZ, _code(config, "fm0"))
+
+
+def script_link(config: Config, usual_code: str = "fm0") -> LinkSettings:
+    """Return the link for precomputed frames, which have no deadline to meet."""
+    reach_hz = config.radio.sample_rate_hz / _SAMPLES_PER_CYCLE
+    tari_s = config.gen2.tari_s or 12.5e-6
+    usual_hz = min(_USUAL_HZ, reach_hz, 2.4 / tari_s)
+    blf_hz = config.gen2.blf_hz or max(usual_hz, _SLOWEST_HZ)
+    return _link(config, blf_hz, _code(config, usual_code))
+
+
+def search_links(config: Config) -> list[LinkSettings]:
+    """Return the links of a search by masks, from the quickest to the most sensitive."""
+    links = [script_link(config)]
+    if config.gen2.line_code is None:
+        links.append(_link(config, links[0].blf_hz, _STURDIEST))
+    if config.gen2.blf_hz is None and links[0].blf_hz > _SLOWEST_HZ:
+        with suppress(ConfigError):  # the configured Tari may rule it out
+            links.append(_link(config, _SLOWEST_HZ, links[-1].code))
+    return links
+
+
+def beams(config: Config) -> Iterator[Complex]:
+    """Yield precoders at full power, (N,), in sweeps of N orthogonal ones, each sweep different.
+
+    Some beam of every sweep gives each tag at least its mean power, so none stays in a null.
+    """
+    antennas = config.radio.antennas
+    fourier = np.fft.fft(np.eye(antennas)) * math.sqrt(config.radio.power / antennas)
+    for sweep in count():
+        # Fixed, so that a recording replays.
+        phases = np.random.default_rng(sweep).random(antennas)
+        yield from fourier * np.exp(2j * np.pi * (phases - phases[0]))
+
+
+def _code(config: Config, usual: str) -> LineCode:
+    return LineCode(_CYCLES[config.gen2.line_code or usual])
+
+
+def _link(config: Config, blf_hz: float, code: LineCode) -> LinkSettings:
+    gen2, rate_hz = config.gen2, config.radio.sample_rate_hz
+    # A longer Tari has a narrower spectrum, and a shorter one is quicker: 12.5 us if it fits.
+    taris_s = [gen2.tari_s] if gen2.tari_s else [12.5e-6, 25e-6, 6.25e-6]
+    taris_s.sort(key=lambda tari_s: tari_s * rate_hz < _SAMPLES_PER_TARI)
+    reason = ""
+    for tari_s, data1_taris in [(tari_s, data1) for tari_s in taris_s for data1 in (1.5, 2.0)]:
+        try:
+            link = LinkSettings(
+                tari_s, blf_hz, code, data1_taris, gen2.pulse_taris, delimiter_s=gen2.delimiter_s
+            )
+        except ValueError as error:
+            reason = str(error)
+            continue
+        least_hz = max(_SAMPLES_PER_CYCLE * blf_hz, _SAMPLES_PER_TARI / tari_s)
+        if rate_hz < least_hz * (1 - 1e-9):
+            raise ConfigError(
+                f"Gen2 at {blf_hz:g} Hz with a Tari of {tari_s * 1e6:g} us needs {least_hz:g} "
+                "samples a second. Raise radio.sample_rate_hz, or choose a slower link in [gen2]."
+            )
+        return link
+    raise ConfigError(f"gen2.{reason}. Change it, or set gen2.tari_s and gen2.blf_hz to auto.")
