@@ -5,10 +5,12 @@ import numpy as np
 from dsp.arrays import Bits
 from dsp.linecode.crc import crc16
 
+_DIGITS = b"0" + b"1" * 255
+
 
 def as_text(bits: Bits) -> str:
     """Turn an array of 0 and 1 into text."""
-    return (np.asarray(bits, np.uint8) + 48).tobytes().decode("ascii")
+    return np.asarray(bits, np.uint8).tobytes().translate(_DIGITS).decode("ascii")
 
 
 def as_array(text: str) -> Bits:

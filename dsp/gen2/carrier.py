@@ -22,6 +22,8 @@ OFFSET_PROBE_S = 14e-3
 
 _ENVELOPE_RATE_HZ = 3e6  # faster samples are averaged down, to between this and twice this
 _EDGE_S = 4e-6  # a command's edge is mostly over in this time
+_MOMENT_S = 250e-6
+_PIECE = 1024  # values that stay in the fastest cache
 _UP = (0.25, 0.4, 0.55)  # shares of RTcal, into it and after a command, with the carrier up
 _SAMPLES_PER_CHIP = 4
 _KNOT_CHIPS = 8  # the carrier is measured once in this many chips, over which a reply has no DC
@@ -59,21 +61,35 @@ def find_offset(samples: Complex | Real, sample_rate_hz: float, guess: Complex) 
     if samples.shape[1] < 16 * lag:
         return guess
     probe = _busiest(samples, lag, int(OFFSET_PROBE_S * sample_rate_hz))
-    sparse, mean = _packed(probe[:, ::lag]), probe.mean(axis=1, dtype=complex)
-    far = _farthest(sparse, mean)
-    opposite = _farthest(sparse, far)
-    # A turning carrier circles the offset. ASK falls to it; PR-ASK has it half way.
-    guesses = (guess, mean, far, opposite, (far + opposite) / 2)
-    heard = [_commands(probe, sample_rate_hz, trial) for trial in guesses]
-    frames = max(heard, key=len)
+    frames = _commands(probe, sample_rate_hz, guess)
+    if len(frames) > 1 and _refined(probe, sample_rate_hz, lag, frames, guess) is guess:
+        return guess
+    # Within a moment the phase hardly drifts: ASK falls to the offset, and PR-ASK has it half way.
+    moment = _packed(_busiest(probe, lag, int(_MOMENT_S * sample_rate_hz))[:, :: (lag + 1) // 2])
+    far = _farthest(moment, moment.mean(axis=1, dtype=complex))
+    opposite = _farthest(moment, far)
+    # A carrier that turns fast circles the mean.
+    guesses = (probe.mean(axis=1, dtype=complex), far, opposite, (far + opposite) / 2)
+    best = guess
+    for trial in guesses:
+        heard = _commands(probe, sample_rate_hz, trial)
+        if len(heard) > len(frames):
+            best, frames = trial, heard
     if not frames:
         return guess
+    refined = _refined(probe, sample_rate_hz, lag, frames, guess)
+    return refined if len(_commands(probe, sample_rate_hz, refined)) >= len(frames) else best
+
+
+def _refined(
+    probe: Complex, rate_hz: float, lag: int, frames: list[Frame], old: Complex
+) -> Complex:
+    """Take the offset from the carrier's circle, or else the delimiters. Keep `old` if it fits."""
 
     def around(times_s: list[float]) -> Complex:
-        index = (np.array(times_s) * sample_rate_hz).astype(int)[:, None] + np.arange(lag)
+        index = (np.array(times_s) * rate_hz).astype(int)[:, None] + np.arange(lag)
         return probe.take((index - lag // 2).ravel(), axis=1, mode="clip")
 
-    # A delimiter keeps up to 20 % of the carrier. If the carrier turns, its circle is exact.
     lows = around([f.start_s + f.delimiter_s / 2 for f in frames]).mean(axis=1, dtype=complex)
     highs = around(
         [f.start_s + f.delimiter_s + f.tari_s + share * f.rtcal_s for f in frames for share in _UP]
@@ -81,7 +97,12 @@ def find_offset(samples: Complex | Real, sample_rate_hz: float, guess: Complex) 
     )
     fits = [_circle_centre(row, low) for row, low in zip(highs, lows.tolist(), strict=True)]
     centres, radii2 = np.array(fits).T
-    return np.where(abs(centres - lows) ** 2 < 0.1 * radii2.real, centres, lows)
+    carrier = math.sqrt(radii2.real.sum())
+    surrounded = np.linalg.norm(highs.mean(axis=1) - centres) < 0.7 * carrier
+    if surrounded and np.linalg.norm(centres - lows) < 0.3 * carrier:
+        return old if np.linalg.norm(old - centres) < 0.03 * carrier else np.array(centres)
+    # A delimiter keeps up to 20 % of the carrier, so it cannot improve on a guess that near.
+    return old if np.linalg.norm(old - lows) < 0.22 * carrier else lows
 
 
 def steady(samples: Complex | Real, offset: Complex, samples_per_chip: float) -> Steadied:
@@ -109,7 +130,7 @@ def _commands(samples: Complex, sample_rate_hz: float, offset: Complex) -> list[
 
 def _farthest(samples: Complex, point: Complex) -> Complex:
     """Return a sample far from `point`: not the very farthest, which may be a spike."""
-    rank = max(samples.shape[1] - 5, 0)
+    rank = max(samples.shape[1] - 3, 0)
     return samples[:, np.argpartition(_envelope(samples, point, 1), rank)[rank]].astype(complex)
 
 
@@ -128,15 +149,18 @@ def _busiest(samples: Complex | Real, lag: int, length: int) -> Complex:
 @kernel
 def _envelope(samples: Complex, offset: Complex, step: int) -> Real:
     count = samples.shape[1] // step
-    out = np.empty(count, np.float32)
-    for k in range(count):
-        power = 0.0
+    out, power = np.empty(count, np.float32), np.empty(_PIECE)
+    for first in range(0, count, _PIECE):
+        size = min(_PIECE, count - first)
         for n in range(len(samples)):
-            total = -step * offset[n]
-            for i in range(k * step, (k + 1) * step):
-                total += samples[n, np.uint64(i)]
-            power += total.real**2 + total.imag**2
-        out[k] = math.sqrt(power) / step
+            row, centre = samples[n, first * step :], offset[n] * step
+            for k in range(size):
+                total = row[np.uint64(k * step)] - centre
+                for i in range(1, step):
+                    total += row[np.uint64(k * step + i)]
+                power[k] = total.real**2 + total.imag**2 + (power[k] if n else 0.0)
+        for k in range(size):
+            out[np.uint64(first + k)] = math.sqrt(power[k]) / step
     return out
 
 

@@ -5,6 +5,7 @@ imaginary parts, the *rows*. So does the leakage's phase noise, along another, a
 stronger. Movement slower than `piece` samples is drift, and is left out of every fit.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,26 +27,37 @@ def real_rows(samples: Complex | Real, step: int) -> Real | None:
     return rows if finite else None
 
 
-def likely_directions(rows: Real, stop: int, piece: int, leakage: Complex | Real) -> Iterator[Real]:
+def likely_directions(rows: Real, stop: int, piece: int, samples: Complex | Real) -> Iterator[Real]:
     """Yield up to three unit directions (rows,) in which a tag may lie, the likeliest first.
 
     They come from how far the rows move before `stop`, whatever the waveform, so in white noise
-    the demodulator's false-alarm rate holds for each. `leakage` is (antennas,).
+    the demodulator's false-alarm rate holds for each. `samples` (antennas, a few) show the leakage.
     """
     if len(rows) == 1:
         yield np.ones(1)
         return
     scatter = _scatter(rows, min(stop, rows.shape[1]), piece)
-    powers, directions = np.linalg.eigh(scatter)
+    powers, directions = _axes(scatter)
     yield directions[:, -1].copy()
     if powers[-1] < _STANDS_OUT * powers[(len(rows) - 1) // 2]:
         return
     # What moves most is no tag. It may be phase noise, which turns the leakage.
+    leakage = samples.sum(axis=1)
     if leakage.dtype.kind == "c" and leakage.any():
         turning = np.concatenate((-leakage.imag, leakage.real), dtype=float)
         without = np.eye(len(rows)) - np.outer(turning, turning) / (turning @ turning)
-        yield np.linalg.eigh(without @ scatter @ without)[1][:, -1].copy()
+        yield _axes(without @ scatter @ without)[1][:, -1].copy()
     yield directions[:, -2].copy()
+
+
+def _axes(scatter: Real) -> tuple[Real, Real]:
+    """Return `np.linalg.eigh(scatter)`; for one antenna by a formula, which is far quicker."""
+    if len(scatter) > 2:
+        return np.linalg.eigh(scatter)
+    (xx, xy), (_, yy) = scatter.tolist()
+    half, angle = math.hypot((xx - yy) / 2, xy), math.atan2(2 * xy, xx - yy) / 2
+    cos, sin, mean = math.cos(angle), math.sin(angle), (xx + yy) / 2
+    return np.array((mean - half, mean + half)), np.array(((-sin, cos), (cos, sin)))
 
 
 def half_steps(rows: Real, burst: Burst, piece: int) -> Real:

@@ -16,7 +16,7 @@ from dsp.gen2.commands import Command, Query, parse_command
 from dsp.gen2.link import Uplink, clock_tolerance
 from dsp.jit import kernel
 
-_SMOOTHING_S = 0.4e-6
+_SMOOTHING_S = 0.7e-6
 _MIDDLE = 0.55  # of the carrier: half way down a pulse of the usual 90 % depth
 _LOW, _HIGH = 0.46, 0.72  # an edge counts once it has passed these
 _FOLLOW_S = 10e-6  # how fast the carrier's level is followed

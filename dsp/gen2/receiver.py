@@ -34,7 +34,7 @@ from dsp.linecode.demodulator import Burst, demodulate
 _SAMPLES_PER_CHIP = 4  # more are averaged down, to between this and twice this
 _DRIFT_CHIPS = 16
 _TONE_SNR = 20.0  # no sine fits a preamble this well
-_CLEAN_SNR = 60.0  # with this Eb/N0, a better combiner would change no bit
+_CLEAN_SNR = 32.0  # with this Eb/N0, a better combiner would change no bit
 
 _Parser = Callable[[Bits], Message | None]
 
@@ -179,14 +179,14 @@ class _Slot:
         if not self._load(bits, self._start - self._start_tolerance + shortest):
             return None
         stop = int(self._start + shortest)
-        leakage = self._samples[:, : self._piece * self._step].sum(axis=1)
-        for direction in likely_directions(self._rows, stop, self._piece, leakage):
+        opening = self._samples[:, : self._piece * self._step]
+        for direction in likely_directions(self._rows, stop, self._piece, opening):
             self._direction, stream = direction, combine(self._rows, direction)
             burst = demodulate(
                 stream, self._code, bits, self._chip, start=self._start,
                 start_tolerance=self._start_tolerance, clock_tolerance=self._tolerance,
             )  # fmt: skip
-            if burst.present and not _is_tone(stream, burst):
+            if burst.present and not (bits == 16 and _is_tone(stream, burst)):
                 return self._improved(burst)
         return None
 

@@ -76,7 +76,9 @@ def _rises(samples: Complex, chip: int) -> Real:
             back = min(k, _BLOCKS)
             floor = 1e-9 * (real[k + _BLOCKS] - real[k] + imag[k + _BLOCKS] - imag[k])
             for power in (real, imag):
-                rise = (power[k + _BLOCKS] - power[k]) / (power[k] - power[k - back] + floor)
+                # The first block must have some of the power, or the onset is later.
+                after = min(power[k + _BLOCKS] - power[k], 4 * _BLOCKS * (power[k + 1] - power[k]))
+                rise = after / (power[k] - power[k - back] + floor)
                 if rise * back / _BLOCKS > rises[k]:
                     rises[k] = rise * back / _BLOCKS
     return rises

@@ -57,8 +57,12 @@ def find_edges(
     if clock_tolerance > _CRYSTAL_TOLERANCE:
         # The search's cost grows with the window's square, and a wandering clock leaves its line.
         window = min(reach, 32 + 16 * cycles)
+    # FM0 data can mimic the sync word, and a late window gains chips at its end that an early one
+    # would explain as well. So those are not credited in full.
+    lopsided = cycles == 1 and window < chips and 4 * start_tolerance < window * period
+    tilt = 0.25 / window if lopsided else 0.0
     found, period, amplitude, trials = _search(
-        sums, cycles, signs, window, period, start, start_tolerance, clock_tolerance
+        sums, cycles, signs, window, tilt, period, start, start_tolerance, clock_tolerance
     )
     start_spread = min(start_tolerance, 0.3 * period)
     rate_spread = min(clock_tolerance, _RATE_STEP_CHIPS / window) * period
@@ -83,11 +87,12 @@ def find_edges(
 
 @kernel
 def _best_shift(
-    ends: Real, cycles: int, signs: Real, window: int, shifts: int, work: Real
+    ends: Real, cycles: int, signs: Real, window: int, shifts: int, tilt: float, work: Real
 ) -> tuple[int, float, float]:
     """Try a burst at each of the first `shifts` of the chips whose edges integrate to `ends`.
 
-    The score is the correlation with the preamble plus the size of each data cell in the window.
+    The score is the correlation with the preamble plus the size of each data cell in the window,
+    less the share `tilt` of that for each chip of shift.
     Returns the best shift, its score and its signed correlation with the preamble.
     """
     count = window + shifts - 1
@@ -109,6 +114,7 @@ def _best_shift(
         score = abs(match)
         for k in range(shift + first, shift + window - cell + 1, cell):
             score += abs(alternating[np.uint64(k + cell)] - alternating[np.uint64(k)])
+        score *= 1.0 - tilt * shift
         if score > best_score:
             best, best_score, best_match = shift, score, match
     return best, best_score, best_match
@@ -120,6 +126,7 @@ def _search(
     cycles: int,
     signs: Real,
     window: int,
+    tilt: float,
     nominal: float,
     start: float,
     start_tolerance: float,
@@ -139,12 +146,12 @@ def _search(
             origin = start + step * period / _PHASES
             for k in range(window + shifts):
                 ends[k] = integral_to(sums, origin + k * period)
-            shift, score, match = _best_shift(ends, cycles, signs, window, shifts, work)
+            shift, score, match = _best_shift(ends, cycles, signs, window, shifts, tilt, work)
             trials += shifts
             if score / math.sqrt(period) > best_score:
                 best_score = score / math.sqrt(period)
                 best_start, best_period = origin + shift * period, period
-                amplitude = math.copysign(score / (window * period), match)
+                amplitude = math.copysign(score / (window * period * (1 - tilt * shift)), match)
     return best_start, best_period, amplitude, trials
 
 
@@ -166,7 +173,7 @@ def _realign(
         inside = min(max(k, 0), chips)
         slope = period if k < 0 else edges[chips] - edges[chips - 1]
         ends[k + early] = integral_to(sums, edges[inside] + (k - inside) * slope)
-    return _best_shift(ends, cycles, signs, window, shifts, work)[0] - early
+    return _best_shift(ends, cycles, signs, window, shifts, 0.0, work)[0] - early
 
 
 @kernel

@@ -39,9 +39,13 @@ def decode(
     """List the Gen2 commands and the tags' replies in a recording."""
     rate_hz, blf_hz = _hertz(rate, "--rate"), _hertz(blf, "--blf")
 
+    from reader.cli.compiling import announce_compiling
     from reader.files import open_samples
 
-    with open_samples(file, rate_hz=rate_hz, format=format_, channels=channels) as recording:
+    with (
+        open_samples(file, rate_hz=rate_hz, format=format_, channels=channels) as recording,
+        announce_compiling(),
+    ):
         from reader.sniffer import Sniffer
         from reader.sniffer.events import Event
         from reader.sniffer.report import write_json, write_text

@@ -36,13 +36,17 @@ class GapReader:
         stop = self._gap.limit if self.form else self._gap.stop
         return stop - self._gap.start > self._least(uplink, 16)
 
+    def can_hold_stray(self, uplink: Uplink, last: HeardReply | None) -> bool:
+        """Tell whether a reply would fit after `last`, or else later than `answer` looks."""
+        after = self._gap.start + (sum(self._t1(uplink)) if self.form else 0.0)
+        return self._gap.stop - (last.end_sample if last else after) > self._least(uplink, 16)
+
     def answer(self, uplink: Uplink) -> HeardReply | None:
         """Read the answer to the gap's command, if it comes at about T1."""
         if self.form is None:
             return None
         gap, rate_hz = self._gap, self._source.rate_hz
-        t1 = uplink.t1_s * rate_hz
-        spread = uplink.t1_tolerance_s * rate_hz + _T1_MARGIN * t1
+        t1, spread = self._t1(uplink)
         first, heard = gap.start + _SETTLE * t1, None
         if gap.stop - gap.start - t1 + spread > self._least(uplink, shortest_bits(self.form)):
             heard = self._read(uplink, self.form, first, gap.stop, gap.start + t1, spread)
@@ -103,6 +107,13 @@ class GapReader:
         two_bits = 2 * heard.uplink.code.chips_per_bit * heard.reply.burst.samples_per_chip
         ended = heard.end_sample + two_bits + self._gap.guard < self._source.length
         return ended and self.form in (None, Form.RN16)
+
+    def _t1(self, uplink: Uplink) -> tuple[float, float]:
+        """Return T1 and how far from it an answer is looked for."""
+        if self._gap.frame:
+            uplink = Uplink(uplink.blf_hz, uplink.code, self._gap.frame.rtcal_s, uplink.tolerance)
+        spread_s = uplink.t1_tolerance_s + _T1_MARGIN * uplink.t1_s
+        return uplink.t1_s * self._source.rate_hz, spread_s * self._source.rate_hz
 
     def _least(self, uplink: Uplink, bits: int) -> float:
         return uplink.reply_s(bits) * self._source.rate_hz / (1.03 + uplink.tolerance)

@@ -48,7 +48,7 @@ class Sniffer:
         self.source = Source(recording, channel, chunk_values)
         self._blf_hz = blf_hz
         self._uplink: Uplink | None = None
-        self._tries_spent = 0.0
+        self._tries_spent = self._last_blf_hz = 0.0
         self._notes: dict[str, None] = {}
 
     @property
@@ -91,7 +91,7 @@ class Sniffer:
         reader, uplink = GapReader(self.source, gap), self._uplink
         heard = None
         if uplink and reader.can_hold(uplink):
-            heard = reader.answer(uplink) or next(self._strays(reader, uplink, None), None)
+            heard = self._answer(reader, uplink) or next(self._strays(reader, uplink, None), None)
             heard = heard or reader.sweep(uplink)
         # The reader had an RN16 to acknowledge, so an EPC that is not there suggests another link.
         doubted = reader.form is Form.EPC or (heard is None and self._told_otherwise())
@@ -101,13 +101,24 @@ class Sniffer:
                 heard = found
                 self._uplink = replace(found.uplink, blf_hz=self._nominal_hz(found))
         if heard:
+            self._last_blf_hz = min(heard.reply.blf_hz, self.source.rate_hz / 2)
             yield heard
             yield from self._strays(reader, self._uplink or heard.uplink, heard)
+
+    def _answer(self, reader: GapReader, uplink: Uplink) -> HeardReply | None:
+        """Read the answer. One with a CRC is likely from the last tag, whose clock is known."""
+        if self._last_blf_hz and reader.form not in (None, Form.RN16):
+            heard = reader.answer(Uplink(self._last_blf_hz, uplink.code, uplink.rtcal_s, 0.0))
+            if heard and heard.reply.message.crc_ok:
+                return heard
+        return reader.answer(uplink)
 
     def _strays(
         self, reader: GapReader, uplink: Uplink, last: HeardReply | None
     ) -> Iterator[HeardReply]:
         """Yield the replies after `last` that come at no set time."""
+        if not reader.can_hold_stray(uplink, last):
+            return
         for onset in reader.onsets(uplink.blf_hz, last.end_sample if last else 0.0):
             fresh = last is None or onset > last.end_sample
             if fresh and (heard := reader.reply_at(uplink, onset, answers=last is None)):
