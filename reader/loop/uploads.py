@@ -1,21 +1,80 @@
 """When a radio that must interrupt its carrier for a new frame should get one."""
 
-from dsp.link.airtime import Frame
-from dsp.link.layout import Layout
+import math
+
+import numpy as np
+
+from dsp.arrays import Real
+from dsp.design.detectors import detect
+from dsp.link.airtime import Frame, needed_sinr
+from dsp.link.layout import RATE_STEPS, Layout
 from hw_configs import Config
 from reader.loop.knowledge import Knowledge
-from reader.loop.results import BlockResult
+from reader.loop.results import BlockResult, Fault
 from reader.radios.contract import Abilities
+
+# Bit errors are taken as Q(this * sqrt(SINR / needed SINR)): 1 packet in 200 fails as planned.
+_DEVIATIONS = 4.0
+_PACKET_OVERHEAD_BITS = 40
 
 
 class UploadPolicy:
-    """Asked after the last block of each capture."""
+    """Asked after the last block of each capture. `board.upload` chooses the rule.
+
+    Under "gain", both frames are judged on the newest estimates by what the weakest tag would
+    deliver. The new one is expected to last as long as the old one has, and must win back within
+    that time what the gap costs. So a small gain is taken late, and a large one at once.
+    """
 
     def __init__(self, config: Config, layout: Layout, abilities: Abilities) -> None:
-        self._config, self._layout, self._abilities = config, layout, abilities
+        self._settings, self._detector = config.board, config.scheme.detector
+        self._layout, self._gap_s = layout, abilities.turnaround_s
+        self._weights = np.array(config.tags.weights or [1.0] * layout.tags)
+        self._frame: Frame | None = None
+        self._since_s = 0.0
 
     def is_worth_it(
         self, on_air: Frame, designed: Frame, knowledge: Knowledge, result: BlockResult
     ) -> bool:
         """Return whether `designed` should take the place of `on_air`."""
-        return bool(designed.turns)
+        settings = self._settings
+        if on_air is not self._frame:
+            self._frame = on_air
+            self._since_s = result.time_s - (settings.blocks_per_capture - 1) * result.duration_s
+        if not designed.turns:
+            # With no tag in sight, longer slots may yet find one.
+            return designed.call.slot_scale != on_air.call.slot_scale
+        if not on_air.turns or settings.upload == "always":
+            return True
+        if settings.upload == "once":
+            return False
+        age_s = result.time_s + result.duration_s - self._since_s
+        # Losses show that the predictions below are too kind to the old frame.
+        if result.packets_failed.any() or Fault.CLIPPING in result.faults:
+            return True
+        if settings.max_frame_age_s is not None and age_s >= settings.max_frame_age_s:
+            return True
+        served = sorted({tag for turn in designed.turns for tag in turn.tags})
+        old, new = (self._delivered(frame, knowledge)[served].min() for frame in (on_air, designed))
+        return bool(
+            new > old * (1 + settings.upload_gain) and (new - old) * age_s > new * self._gap_s
+        )
+
+    def _delivered(self, frame: Frame, knowledge: Knowledge) -> Real:
+        """Return the bytes of a block that each tag should get through, over its weight, (M,)."""
+        layout = self._layout
+        delivered = np.zeros(layout.tags)
+        bits = 8 * layout.payload_bytes + _PACKET_OVERHEAD_BITS
+        for turn, precoder in zip(frame.turns, frame.precoders, strict=True):
+            fastest = min(turn.steps)
+            # As in the scheduler, a slower chip is credited with half of its decibels.
+            gains = np.sqrt([RATE_STEPS[step] / RATE_STEPS[fastest] for step in turn.steps])
+            problem = knowledge.problem(fastest)
+            sinr = detect(problem, precoder, turn.tags, self._detector, 1 / gains).sinr * gains
+            for tag, step, margin in zip(
+                turn.tags, turn.steps, sinr / needed_sinr(layout), strict=True
+            ):
+                errors = 0.5 * math.erfc(_DEVIATIONS * math.sqrt(max(margin, 0) / 2))
+                size = layout.burst_bytes(turn.quanta * layout.quantum, step)
+                delivered[tag] += size * (1 - errors) ** bits
+        return delivered / self._weights

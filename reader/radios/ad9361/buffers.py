@@ -1,0 +1,154 @@
+"""Samples to and from a board, through pyadi-iio."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dsp.arrays import Complex
+from hw_configs.boards import (
+    BACKOFF_DB,
+    MAX_BUFFER_BYTES,
+    OVERFLOW,
+    SAMPLE_BYTES,
+    STATUS_REGISTER,
+    UNDERFLOW,
+)
+from reader.errors import InputError
+from reader.radios.ad9361.clock import Clock
+
+_DAC_STEP = 16  # the DAC takes the top 12 bits of 16
+_DAC_STEPS = 2048 * 10 ** (-BACKOFF_DB / 20)
+_ADC_STEPS = 2048
+_SHORTEST_FRAME = 1024
+_LEAD_SAMPLES = 256  # at the start of a buffer, which may be left over in the FPGA's FIFO
+_BLOCK_BYTES = 2**17  # one block crosses the link while the next ones fill
+_MOST_BLOCKS = 32  # in one capture; the longest one then has blocks of 8 MiB
+_QUEUE_BLOCKS = 64
+_QUEUE_BYTES = 2**26
+_SPARE_S = 0.1  # of queue beyond the capture, so that it seldom fills before the flag is read
+
+
+class Reading(NamedTuple):
+    """The samples of one receive buffer."""
+
+    samples: Complex  # (channels, count)
+    start_s: float
+    elapsed_s: float  # from the first sample until the last was with the host
+    lost: bool
+
+
+def dac_words(frame: Complex, channels: int) -> Complex:
+    """Return a checked frame as pyadi-iio wants it, which would truncate and wrap around.
+
+    Every channel is sent, in order, the unused ones as zeros. A frame that is short, or whose
+    bytes are no multiple of 8, goes in the buffer several times.
+    """
+    length = frame.shape[1]
+    copies = math.ceil(_SHORTEST_FRAME / length)
+    copies += copies * length * channels % 2
+    most = MAX_BUFFER_BYTES // (SAMPLE_BYTES * channels)
+    if copies * length > most:
+        raise InputError(
+            f"A frame of {length} samples does not fit this board's buffer, which holds "
+            f"{most // copies}. Shorten the frame, or lower radio.sample_rate_hz."
+        )
+    words = np.zeros((channels, length), np.complex64)
+    words[: len(frame)] = np.rint(frame * _DAC_STEPS) * _DAC_STEP
+    return np.tile(words, copies)
+
+
+class Buffers:
+    """One cyclic transmit buffer, and a new receive buffer for each capture.
+
+    The kernel queues blocks from the moment that a receive buffer exists, so only a new one is
+    sure to hold nothing from before the last change.
+    """
+
+    def __init__(self, sdr: Any, channels: int, rate_hz: float, clock: Clock) -> None:
+        self._sdr, self._channels, self._rate_hz, self._clock = sdr, channels, rate_hz, clock
+        self._receiving: Any = None
+        self._depth = 0
+        sdr.rx_enabled_channels = sdr.tx_enabled_channels = list(range(channels))
+        sdr.tx_cyclic_buffer = True
+
+    @property
+    def queue_samples(self) -> int:
+        """The longest capture that the board holds, however slow its link."""
+        return _QUEUE_BYTES // (SAMPLE_BYTES * self._channels) * 31 // 32 - _LEAD_SAMPLES
+
+    def upload(self, words: Complex) -> None:
+        """Replace the cyclic frame. The carrier is off meanwhile."""
+        self.destroy()
+        self._sdr.tx(words[0] if self._channels == 1 else list(words))
+
+    def read(self, count: int, *, in_one: bool = False) -> Reading:
+        """Capture `count` samples that all come after this call.
+
+        `in_one` block, they cross the link only when all are taken, so the link can be timed.
+        """
+        sdr, total = self._sdr, count + _LEAD_SAMPLES
+        blocks, size, depth = self._plan(total, 1 if in_one else _MOST_BLOCKS)
+        if depth != self._depth:
+            sdr._rxadc.set_kernel_buffers_count(depth)
+            self._depth = depth
+        sdr.rx_buffer_size = size
+        asked_s = self._clock.now()
+        sdr._rx_init_channels()
+        self._receiving = sdr._rxbuf
+        start_s = self._clock.now()
+        # Both flags are set as a matter of course while there is no buffer.
+        sdr._rxadc.reg_write(STATUS_REGISTER, OVERFLOW)
+        sdr._txdac.reg_write(STATUS_REGISTER, UNDERFLOW)
+
+        samples, lost = np.zeros((self._channels, blocks * size), np.complex64), False
+        for block in range(blocks):
+            rows = sdr.rx()
+            for row, out in zip([rows] if self._channels == 1 else rows, samples, strict=True):
+                out[block * size :][: len(row)] = row
+                lost |= len(row) != size  # a short reply raises no error
+        overflow = sdr._rxadc.reg_read(STATUS_REGISTER) & OVERFLOW
+        end_s = self._clock.now()
+        # If the queue has filled up behind the capture, the flag says nothing about the capture.
+        filled = blocks <= depth and end_s - asked_s >= 0.95 * depth * size / self._rate_hz
+        lost |= bool(overflow) and not filled
+        if sdr._txbuf is not None:
+            lost |= bool(sdr._txdac.reg_read(STATUS_REGISTER) & UNDERFLOW)
+        self._destroy_receiving(broken=False)
+        kept = samples[:, _LEAD_SAMPLES:total] * np.float32(1 / _ADC_STEPS)
+        return Reading(kept, start_s + _LEAD_SAMPLES / self._rate_hz, end_s - start_s, lost)
+
+    def destroy(self, *, broken: bool = False) -> None:
+        """Destroy both buffers. If the connection is `broken`, wait for no answer."""
+        self._destroy_receiving(broken=broken)
+        _destroy(self._sdr._txbuf, broken)
+        self._sdr.tx_destroy_buffer()
+
+    def _plan(self, count: int, most_blocks: int) -> tuple[int, int, int]:
+        """Return the blocks to read, the samples in each, and the blocks of the kernel's queue."""
+        width = SAMPLE_BYTES * self._channels
+        blocks = min(math.ceil(count * width / _BLOCK_BYTES), most_blocks)
+        size = 8 * math.ceil(count / blocks / 8)
+        wanted = blocks + math.ceil(_SPARE_S * self._rate_hz / size)
+        return blocks, size, min(wanted, _QUEUE_BLOCKS, _QUEUE_BYTES // (size * width))
+
+    def _destroy_receiving(self, *, broken: bool) -> None:
+        for buffer in (self._receiving, self._sdr._rxbuf):
+            _destroy(buffer, broken)
+        self._receiving = None
+        self._sdr.rx_destroy_buffer()
+
+
+def _destroy(buffer: Any, broken: bool) -> None:
+    """Free a buffer now.
+
+    pyadi-iio only drops its reference. A traceback may hold another, and the garbage collector
+    may then free the context first, which crashes the process.
+    """
+    if buffer is not None and buffer._buffer is not None:
+        if broken:
+            buffer.cancel()
+        try:
+            buffer.__del__()
+        finally:
+            buffer._buffer = None
