@@ -13,7 +13,7 @@ from reader.errors import InputError, RadioError
 # Each is a module of this package that holds a function of the same name.
 COMMANDS = (
     "run", "configs", "doctor", "calibrate", "inventory", "decode", "replay", "report",
-    "monitor", "sweep", "reproduce", "emulate",
+    "monitor", "sweep", "reproduce", "emulate", "serve",
 )  # fmt: skip
 
 app = typer.Typer(

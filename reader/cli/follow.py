@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rich.live import Live
 
@@ -12,25 +12,65 @@ from reader.cli.output import console, note, print_json
 from reader.cli.stopping import stop_on_signals
 from reader.cli.tables import advice, totals_view
 from reader.loop.reader import Reader
+from reader.recording import Recorder
+from reader.recording.folder import check_unused
+
+if TYPE_CHECKING:
+    from reader.telemetry import Publisher
 
 _REDRAW_S = 0.25
 _LOG_S = 5.0
 
 
-def follow(open_reader: Callable[[], Reader], blocks: int | None, *, json: bool) -> None:
+class Outputs(NamedTuple):
+    """Where a run goes besides the terminal."""
+
+    record: str | None = None
+    publish: str | None = None
+    publish_iq: str | None = None
+
+
+def follow(
+    open_reader: Callable[[], Reader], blocks: int | None, outputs: Outputs, *, json: bool
+) -> None:
     """Open a reader and run it for `blocks`, or until a signal. Then print its totals."""
+    if outputs.record is not None:
+        check_unused(outputs.record)
+    reader = recorder = None
     with stop_on_signals() as stop, announce_compiling():
-        reader = open_reader()
         try:
-            with suppress(KeyboardInterrupt), reader, _progress(reader) as show:
-                stop.patient = True
-                for _ in reader.blocks(blocks):
-                    show()
-                    if stop.asked:
-                        break
+            with ExitStack() as stack:
+                # Bound first, so that subscribers can join while the reader starts.
+                publisher = _publisher(outputs, stack)
+                opened = stack.enter_context(open_reader())
+                if outputs.record is not None:
+                    recorder = stack.enter_context(Recorder(opened, outputs.record))
+                if publisher:
+                    publisher.attach(opened)
+                reader = opened
+                # The radio falls silent before anything waits for the disk.
+                with suppress(KeyboardInterrupt), reader, _progress(reader) as show:
+                    stop.patient = True
+                    for _ in reader.blocks(blocks):
+                        show()
+                        if stop.asked:
+                            break
         finally:
             # What was read before a radio fault is still worth having.
-            _report(reader.summary(), json=json)
+            if reader:
+                _report(reader.summary(), recorder, json=json)
+
+
+def _publisher(outputs: Outputs, stack: ExitStack) -> "Publisher | None":
+    if outputs.publish is None and outputs.publish_iq is None:
+        return None
+    from reader.telemetry import Publisher
+
+    publisher = stack.enter_context(Publisher(None, outputs.publish, iq=outputs.publish_iq))
+    for what, address in (("results", publisher.address), ("IQ", publisher.iq_address)):
+        if address:
+            note(f"Publishing {what} on {address}")
+    return publisher
 
 
 @contextmanager
@@ -58,7 +98,15 @@ def _progress(reader: Reader) -> Iterator[Callable[[], None]]:
         yield show
 
 
-def _report(summary: dict[str, Any], *, json: bool) -> None:
+def _report(summary: dict[str, Any], recorder: Recorder | None, *, json: bool) -> None:
+    if recorder:
+        summary["faults"] |= recorder.lost
+        summary["recording"] = {
+            "folder": str(recorder.folder),
+            "blocks": recorder.blocks,
+            "blocks_lost": recorder.lost.total(),
+            "error": recorder.error,
+        }
     if json:
         print_json(summary)
     elif summary["blocks"]:

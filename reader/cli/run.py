@@ -6,6 +6,19 @@ import typer
 
 from reader.cli.options import ConfigOption, JsonOption, SeedOption, SetOption, UriOption
 
+RecordOption = Annotated[
+    str | None, typer.Option(metavar="DIR", help="Keep the run in this new or empty folder.")
+]
+PublishOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ENDPOINT", help="Publish results over ZeroMQ, as on tcp://127.0.0.1:5556."
+    ),
+]
+PublishIqOption = Annotated[
+    str | None, typer.Option(metavar="ENDPOINT", help="Publish the samples for GNU Radio.")
+]
+
 
 def run(
     config: ConfigOption = "sim-lab",
@@ -17,6 +30,9 @@ def run(
         str, typer.Option(help="default, paper, benchmark or one-at-a-time. --set comes on top.")
     ] = "default",
     uri: UriOption = None,
+    record: RecordOption = None,
+    publish: PublishOption = None,
+    publish_iq: PublishIqOption = None,
     seed: SeedOption = 0,
     json: JsonOption = False,
 ) -> None:
@@ -25,7 +41,8 @@ def run(
 
     settings = override(with_scheme(load_config(config, set_), scheme), set_)
 
-    from reader.cli.follow import follow
+    from reader.cli.follow import Outputs, follow
     from reader.loop.reader import Reader
 
-    follow(lambda: Reader(settings, uri=uri, seed=seed), blocks, json=json)
+    outputs = Outputs(record, publish, publish_iq)
+    follow(lambda: Reader(settings, uri=uri, seed=seed), blocks, outputs, json=json)

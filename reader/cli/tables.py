@@ -26,32 +26,53 @@ def totals_view(summary: dict[str, Any]) -> RenderableType:
         table.add_column(title, justify="right")
     for tag in summary["tags"]:
         table.add_row(
-            Text(printable(tag["name"].replace("\n", " "))),
-            _number(tag["sinr_measured_db"]),
-            _number(tag["sinr_predicted_db"]),
+            Text(one_line(tag["name"])),
+            figure(tag["sinr_measured_db"]),
+            figure(tag["sinr_predicted_db"]),
             *(str(tag[f"packets_{kind}"]) for kind in ("ok", "failed", "missed")),
-            _number(tag["goodput_bps"] / 1e3),
+            figure(tag["goodput_bps"] / 1e3),
         )
     times = summary["processing_ms"]
     lines = [
         "",
         f"{summary['blocks']} blocks in {summary['air_time_s']:.2f} s of air time, "
         f"{summary['blocks_dropped']} dropped. "
-        f"The weakest tag got {_number(summary['min_goodput_bps'] / 1e3)} kbit/s.",
-        f"A block took {_number(times['median'], 2)} ms (99 %: {_number(times['p99'], 2)} ms), "
-        f"{_number(summary['realtime_factor'])} times real time. "
-        f"New f every {_number(summary['update_period_ms'])} ms.",
+        f"The weakest tag got {figure(summary['min_goodput_bps'] / 1e3)} kbit/s.",
+        f"A block took {figure(times['median'], 2)} ms (99 %: {figure(times['p99'], 2)} ms), "
+        f"{figure(summary['realtime_factor'])} times real time. "
+        f"New f every {figure(summary['update_period_ms'])} ms.",
     ]
     if summary["faults"]:
         lines.append("Faults: " + ", ".join(f"{n} {name}" for name, n in summary["faults"].items()))
+    if replay := summary.get("replay"):
+        lines.append(
+            f"Against the live run: {replay['packets_same']} packets the same, "
+            f"{replay['packets_gained']} gained, {replay['packets_lost']} lost."
+        )
+    if recording := summary.get("recording"):
+        lines.append(f"Recorded {recording['blocks']} blocks in {one_line(recording['folder'])}")
     return Group(table, Text("\n".join(lines)))
 
 
 def advice(summary: dict[str, Any]) -> list[str]:
-    """Return what to do about the faults that struck more than a tenth of the blocks."""
+    """Return what to do about the faults of over a tenth of the blocks, and about a gap on disk."""
     often = [name for name, n in summary["faults"].items() if n > max(1, summary["blocks"] / 10)]
-    return [_ADVICE[name] for name in often if name in _ADVICE]
+    lines = [_ADVICE[name] for name in often if name in _ADVICE]
+    recording = summary.get("recording")
+    if recording and (recording["blocks_lost"] or recording["error"]):
+        lines.append(
+            f"The recording lacks {recording['blocks_lost']} blocks. "
+            f"{recording['error'] or 'The disk was too slow'}. "
+            "Use another disk, or lower radio.sample_rate_hz."
+        )
+    return lines
 
 
-def _number(value: float | None, digits: int = 1) -> str:
+def figure(value: float | None, digits: int = 1) -> str:
+    """Write a number, or a dash for one that was not measured."""
     return "-" if value is None else f"{value:.{digits}f}"
+
+
+def one_line(text: str) -> str:
+    """Make a user's text fit for a cell."""
+    return printable(text.replace("\n", " "))

@@ -1,0 +1,111 @@
+"""A recording, behind the radio contract."""
+
+from collections import deque
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from dsp.arrays import Complex
+from dsp.link.airtime import Frame
+from dsp.link.beacon import Call
+from reader.errors import RadioError
+from reader.radios.contract import Capture, EndOfSamples, Radio, check_count, checked_frame
+
+if TYPE_CHECKING:
+    from reader.recording.format import Entry, StoredCapture
+    from reader.recording.recording import Recording
+
+
+class ReplayRadio(Radio):
+    """Gives the recorded captures as they were taken, whatever length is asked for.
+
+    Attributes:
+        transmitted: The last frame that it was given. That goes nowhere.
+    """
+
+    def __init__(self, recording: "Recording") -> None:
+        self._recording = recording
+        self.abilities = abilities = recording.abilities
+        # Stock tags answer commands, so their samples fit only the dialogue that took place.
+        self._dialogue = recording.config.tags.kind != "beacon"
+        if abilities.immediate and not self._dialogue:
+            # The f of a recorded block is fixed before its slots are read.
+            self.abilities = replace(abilities, turnaround_s=1 / abilities.sample_rate_hz)
+        self.transmitted: Complex | None = None
+        self._entries = recording.entries()
+        self._following: Entry | None = next(self._entries)
+        self._current = self._following
+        self._waiting: deque[StoredCapture] = deque()
+        self._frames: dict[int, Frame] = {}  # by serial number
+        self._captures = 0
+        self._after_gap = self._unknown = self._closed = False
+
+    def transmit(self, frame: Complex) -> None:
+        self._check_open()
+        self.transmitted = checked_frame(frame, self.abilities.channels)
+
+    def capture(self, count: int) -> Capture:
+        self._check_open()
+        check_count(count)
+        while not self._waiting or (self._following and not self._following.captures):
+            self._advance()
+        stored = self._waiting.popleft()
+        if self._dialogue and (self._after_gap or stored.samples != count):
+            cause = "a gap" if self._after_gap else "other commands than were on the air"
+            self._recording.notes.append(
+                f"The replay ends in block {self._current.block}, at {cause}. "
+                "Stock tags' replies fit only the commands that they heard."
+            )
+            raise EndOfSamples
+        lost, self._after_gap = stored.lost or self._after_gap, False
+        self._captures += 1
+        return Capture(
+            self._recording.samples(stored.start, stored.samples),
+            self._captures - 1,
+            stored.time_s,
+            lost=lost,
+            clipped=stored.clipped,
+            stalled=stored.stalled,
+            tuning=stored.tuning,
+            chain_ratios=stored.chain_ratios,
+        )
+
+    def frame_on_air(self, call: Call) -> Frame:
+        frame = self._frames.get(call.serial)
+        if frame and frame.call == call:
+            return frame
+        # Never None, for the reader would then believe in a frame of its own making. The live run
+        # dropped this block, for its call or else for its slots, and so will the replay.
+        return Frame(call._replace(serial=-1) if self._unknown else call)
+
+    def ends_with(self, time_s: float) -> bool:
+        """Whether the block at `time_s` is the last that the live run read."""
+        slack_s = 8 / self.abilities.sample_rate_hz
+        drained = self._following is None and not self._waiting
+        return drained and time_s >= self._current.time_s - slack_s
+
+    def close(self) -> None:
+        self._closed = True
+
+    def _advance(self) -> None:
+        """Take in the next block of the journal."""
+        entry = self._following
+        if entry is None:
+            raise EndOfSamples
+        if entry.block > self._current.block + 1:
+            if not entry.captures:  # its samples fell into the gap
+                self._following = next(self._entries, None)
+                return
+            self._after_gap = True
+            self._frames.clear()
+        self._current, self._following = entry, next(self._entries, None)
+        self._waiting += entry.captures
+        self._unknown = entry.unknown_frame or (self._unknown and not entry.captures)
+        if frame := entry.frame:
+            known = self._frames.get(frame.call.serial)
+            # The reader tells a repeated frame from a new one by its identity.
+            if not known or (known.call, known.designed_in) != (frame.call, frame.designed_in):
+                self._frames[frame.call.serial] = frame
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise RadioError("The radio is closed. Open a new one.")

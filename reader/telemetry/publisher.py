@@ -1,0 +1,131 @@
+"""Publish each block's results as JSON, and its samples as GNU Radio reads them."""
+
+import json
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Any, Self
+
+import zmq
+
+from hw_configs.endpoints import endpoint
+from reader.errors import InputError
+from reader.sockets import Link
+from reader.telemetry.digest import hundredths, tag_figures
+from reader.telemetry.worker import Worker
+
+if TYPE_CHECKING:
+    from reader.loop.reader import Reader
+    from reader.loop.results import BlockResult
+
+FORMAT_VERSION = 1
+_QUEUE_BYTES = 64 << 20
+_RESULT_DEPTH, _IQ_DEPTH = 2000, 64  # messages kept for a slow subscriber
+_LINGER_S = 0.5
+_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+class Publisher:
+    """Publishes what a reader reads, from a thread. No subscriber can slow the loop.
+
+    Args:
+        reader: The reader to follow. With None, the sockets are bound for a later `attach`.
+        results: The endpoint for JSON, such as "5556" or "tcp://127.0.0.1:5556".
+        iq: The endpoint for the received samples.
+
+    Attributes:
+        address, iq_address: The endpoints as they were bound, or None.
+    """
+
+    def __init__(
+        self, reader: "Reader | None", results: str | None = None, *, iq: str | None = None
+    ) -> None:
+        if results is None and iq is None:
+            raise InputError("A publisher needs an endpoint, such as tcp://127.0.0.1:5556.")
+        with ExitStack() as stack:
+            self._results = None if results is None else _Outlet(results, _RESULT_DEPTH, stack)
+            self._iq = None if iq is None else _Outlet(iq, _IQ_DEPTH, stack)
+            self._sockets = stack.pop_all()
+        self.address = self._results.link.address if self._results else None
+        self.iq_address = self._iq.link.address if self._iq else None
+        self._reader: Reader | None = None
+        self._worker = Worker(self._send, _QUEUE_BYTES)
+        if reader is not None:
+            self.attach(reader)
+
+    def attach(self, reader: "Reader") -> None:
+        """Start to follow `reader`."""
+        self._reader = reader
+        reader.observers.append(self._worker.offer)
+
+    def close(self) -> None:
+        """Send what is left and the run's totals, and let go of the sockets."""
+        if self._reader and self._worker.offer in self._reader.observers:
+            self._reader.observers.remove(self._worker.offer)
+        self._worker.close(5.0, self._finish)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _send(self, batch: "list[BlockResult]") -> None:
+        assert self._reader
+        if self._results and self._results.is_heard():
+            for text in [_encode(_message(result, self._reader.names)) for result in batch]:
+                self._results.send(text.encode())
+        if self._iq and self._iq.is_heard():
+            for result in batch:
+                for capture in result.captures:
+                    self._iq.send(capture.samples.T.tobytes())
+
+    def _finish(self) -> None:
+        with self._sockets:
+            if self._results and self._reader and self._results.is_heard():
+                end = {"version": FORMAT_VERSION, "type": "end", "summary": self._reader.summary()}
+                self._results.send(_encode(end).encode())
+
+
+class _Outlet:
+    """A PUB socket that knows whether anyone listens."""
+
+    def __init__(self, address: str, depth: int, stack: ExitStack) -> None:
+        self.link = Link(
+            zmq.XPUB, endpoint(address, bind=True), bind=True, depth=depth, largest=1024
+        )
+        stack.callback(self.link.close, _LINGER_S)
+        self._topics: set[bytes] = set()
+
+    def is_heard(self) -> bool:
+        # XPUB passes on a topic's first subscription, as 1, and its last cancellation, as 0.
+        with suppress(zmq.Again):
+            for _ in range(1000):
+                event = self.link.socket.recv(zmq.NOBLOCK)
+                (self._topics.add if event[:1] == b"\1" else self._topics.discard)(event[1:])
+        return bool(self._topics)
+
+    def send(self, data: bytes) -> None:
+        self.link.socket.send(data, zmq.NOBLOCK)
+
+
+def _message(result: "BlockResult", names: list[str]) -> dict[str, Any]:
+    tags = tag_figures(result)
+    for figures, name in zip(tags, names, strict=False):
+        figures["name"] = name
+    return {
+        "version": FORMAT_VERSION,
+        "type": "block",
+        "block": result.index,
+        "time_s": result.time_s,
+        "duration_s": result.duration_s,
+        "dropped": result.dropped,
+        "faults": result.faults,
+        "processing_ms": round(1e6 * result.processing_s) / 1e3,
+        "leakage_dbfs": hundredths(result.leakage_dbfs),
+        "headroom_db": hundredths(result.headroom_db),
+        "precoder_age_blocks": result.precoder_age_blocks,
+        "tags": tags,
+        "packets": [
+            {"tag": tag, "sequence": sequence, "payload": payload.hex()}
+            for tag, sequence, payload in result.packets
+        ],
+    }
