@@ -85,7 +85,7 @@ class Script:
         self.send(Nak())
 
     def frame(self, sample_rate_hz: float, carrier: Complex, previous: Complex) -> Complex:
-        """Return the samples, (N, n): whole periods of `carrier`, coming from the beam `previous`."""
+        """Return the samples, (N, n): whole periods of `carrier`, after the beam `previous`."""
         periods = math.ceil(self.duration_s * sample_rate_hz / len(carrier))
         wave = np.tile(carrier, periods)
         for link, edges in self._runs:

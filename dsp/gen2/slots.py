@@ -9,6 +9,7 @@ rows are whitened against a stretch of bare carrier, each direction that stands 
 import math
 from enum import StrEnum
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -47,13 +48,13 @@ class Background:
         self.chip = uplink.chip_s * sample_rate_hz / self.step  # in samples of the rows
         if quiet.ndim != 2 or quiet.shape[1] < 0.9 * quiet_s(uplink) * sample_rate_hz:
             raise ValueError(f"the noise needs {quiet_s(uplink):g} s of (antennas, samples)")
-        self._leakage, rows = self._rows(quiet)
+        self.leakage, rows = self._rows(quiet)
         covariance = self.covariance(rows)
         powers, directions = np.linalg.eigh(covariance)
-        carrier = float(np.vdot(self._leakage, self._leakage).real)
+        carrier = float(np.vdot(self.leakage, self.leakage).real)
         floor = max(float(powers[(len(powers) - 1) // 2]), 1e-12 * carrier, 1e-24)
         self._whitener = (directions / np.sqrt(np.maximum(powers, floor))).T
-        turning = as_real(1j * self._leakage)
+        turning = as_real(1j * self.leakage)
         excess = max(float(turning @ covariance @ turning) - floor * carrier, 0.0)
         self.noise = 2 * floor
         """The variance of one antenna's mean over a chip, without phase noise."""
@@ -67,8 +68,7 @@ class Background:
         """
         first = max(int(command_end + listening_s(self.uplink) * self.sample_rate_hz), 0)
         leakage, rows = self._rows(samples[:, first:])
-        turn = _turn(leakage, self._leakage)
-        whitener = self._whitener @ np.block([[turn.real, -turn.imag], [turn.imag, turn.real]])
+        whitener = self._whitener @ as_real_matrix(_turn(leakage, self.leakage))
         start = (command_end + self.uplink.t1_s * self.sample_rate_hz - first) / self.step
         return Slot(self, whitener @ rows, whitener, leakage, start)
 
@@ -79,7 +79,7 @@ class Background:
         sums, count, stride = np.cumsum(rows, axis=1), rows.shape[1] - edges[-1], edges[-1] // 5 | 1
         # A chip's ends are rounded to whole samples, so each is divided by its own length.
         cells = np.zeros((len(rows), len(range(0, count, stride))))
-        for k, (early, late) in enumerate(zip(edges, edges[1:], strict=False)):
+        for k, (early, late) in enumerate(pairwise(edges)):
             level = sums[:, late : late + count : stride] - sums[:, early : early + count : stride]
             cells += level * ((-1) ** k / (late - early))
         return cells @ cells.T / (chips * cells.shape[1])
@@ -179,6 +179,11 @@ class Slot:
 def as_real(values: Complex) -> Real:
     """Stack the real parts on the imaginary parts."""
     return np.concatenate((values.real, values.imag))
+
+
+def as_real_matrix(matrix: Complex) -> Real:
+    """Return the real matrix that does to `as_real(x)` what `matrix` does to x."""
+    return np.concatenate((as_real(matrix), as_real(1j * matrix)), axis=1)
 
 
 def _cell_chips(uplink: Uplink) -> int:

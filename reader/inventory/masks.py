@@ -23,8 +23,9 @@ from reader.inventory.tree import Question
 
 _SL = 4
 _LONGEST_MASK = 255
-_SCRIPT_S = 0.1  # a frame is closed at about this length
-_MOST_MUTED = 24  # in one frame
+# A frame is closed at about this length. A board captures twice that, within a region's dwell.
+_STREAM_SCRIPT_S, _BOARD_SCRIPT_S = 0.1, 0.05
+_MUTING_TARIS = 330  # to allow for silencing one tag
 _CONFIRMATIONS = 2
 _MOST_FRUITLESS_BEAMS = 6
 _ATTEMPTS = 3  # at a frame's worth of questions, where samples are lost
@@ -49,6 +50,8 @@ class MaskInventory:
     def __init__(self, config: Config, air: Air, result: Inventory) -> None:
         self._config, self._air, self._result = config, air, result
         self._links = search_links(config)
+        self._script_s = _STREAM_SCRIPT_S if air.abilities.streaming else _BOARD_SCRIPT_S
+        self._most_muted = self._script_s / (_MUTING_TARIS * self._links[0].tari_s)
         self._banks: list[str] = []  # of the tags found
 
     def run(self) -> None:
@@ -85,7 +88,7 @@ class MaskInventory:
 
     def _parts(self, prefix: str) -> list[str]:
         """Divide the bank so that no frame has too many found tags to silence."""
-        if sum(bank.startswith(prefix) for bank in self._banks) <= _MOST_MUTED:
+        if sum(bank.startswith(prefix) for bank in self._banks) <= self._most_muted:
             return [prefix]
         return self._parts(prefix + "0") + self._parts(prefix + "1")
 
@@ -129,7 +132,7 @@ class MaskInventory:
                     self._choose(script, chosen := prefix)
                 script.send(Select(target=0, pointer=bit or 0, mask="" if bit is None else "1"))
                 windows.append([script.query(), script.query(target=int(bit is not None))])
-                if script.duration_s > _SCRIPT_S and len(windows) >= 8:
+                if script.duration_s > self._script_s and len(windows) >= 2:
                     break
             self._result.probes += 2 * len(windows)
             playback = self._air.play(script)
