@@ -7,8 +7,10 @@ as long to compile. A part is instead added to the module of the kernel that use
 A part may not allocate. Its scalar arguments and its result have their annotated types.
 """
 
+from functools import cache
 from typing import Any, get_args, get_type_hints
 
+from llvmlite import binding  # type: ignore[import-untyped]
 from numba import types
 from numba.core import compiler, cpu
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -58,6 +60,14 @@ def _register(function: Any, small: bool) -> None:
     lower_builtin(function, types.VarArg(types.Any))(call)
 
 
+@cache
+def _can_ask_for_size() -> bool:
+    """Older llvmlite puts a function's attribute on its result, which then aborts the process."""
+    module = binding.parse_assembly("define i32 @probe() { ret i32 0 }")
+    module.get_function("probe").add_function_attribute("optsize")
+    return "attributes #0 = { optsize }" in str(module)
+
+
 def _compile(context: Any, function: Any, signature: Any, small: bool) -> Any:
     """Translate `function` into the module that is being built, and return its descriptor."""
     flags: Any = compiler.Flags()
@@ -70,6 +80,6 @@ def _compile(context: Any, function: Any, signature: Any, small: bool) -> Any:
     descriptor = compiler.compile_internal(
         context.typing_context, context, library, function, arguments, result, flags, {}
     ).fndesc
-    if small:
+    if small and _can_ask_for_size():
         library.get_function(descriptor.llvm_func_name).add_function_attribute("optsize")
     return descriptor
