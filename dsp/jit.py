@@ -9,10 +9,10 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # Reordering sums lets loops vectorise. The flags that assume finite values stay off, because
 # a faulty radio does deliver NaN.
-_FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
+FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call and keep the machine code on disk."""
-    compiler = numba.njit(cache=True, nogil=True, fastmath=_FASTMATH, error_model="numpy")
+    compiler = numba.njit(cache=True, nogil=True, fastmath=FASTMATH, error_model="numpy")
     return cast(Function, compiler(function))

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from hw_configs.documents import Table, merge, plain_key, resolve
+from hw_configs.documents import profiles as profiles
 from hw_configs.errors import ConfigError
 from hw_configs.model.config import Config
 from hw_configs.model.scheme import SCHEMES

@@ -19,6 +19,7 @@ from dsp.channel.rank_one import fit_rank_one
 
 _SIGNIFICANT = 1.5  # the least ratio of the noise across the leakage to the noise along it
 _LEAST_SPARE_SAMPLES = 100  # fewer cannot show that ratio reliably
+_STANDS_OUT = 16.0  # times the phase noise's variance, which is itself only roughly known
 _TINY = 1e-300
 
 
@@ -29,6 +30,7 @@ class Cleaned(NamedTuple):
     noise_variance: Real  # (N,), without the phase noise
     chip_variance: float  # of phi's mean over a chip, in rad^2
     slot_variance: float  # of phi's mean over a slot
+    penalty: float  # the factor by which removing the harmonics raised the LS error
 
 
 class PhaseNoiseFilter:
@@ -60,12 +62,17 @@ class PhaseNoiseFilter:
 
         power = leakage.real**2 + leakage.imag**2
         shapes = 1j * self._basis[:, None, :] * leakage
-        visible = (shapes - (shapes @ despread) @ pilots).reshape(len(shapes), -1).view(float)
+        hidden = (shapes @ despread) @ pilots
+        visible = (shapes - hidden).reshape(len(shapes), -1).view(float)
+        hidden = hidden.reshape(len(shapes), -1).view(float)
         gram, projections = visible @ visible.T, self._basis @ across.T
         slot_variance = max(float(np.mean((projections / np.diag(gram)[:, None]) ** 2)), _TINY)
         rough_noise = np.vdot(along, along) / along.size / power.sum(axis=0).mean()
         prior = rough_noise / slot_variance * np.eye(len(gram))
-        harmonics = np.linalg.solve(gram + prior, projections).T
+        doubt = np.linalg.inv(gram + prior)
+        harmonics = (doubt @ projections).T
+        # The harmonics' own error falls partly on the pilots, beside N^2 parts of thermal noise.
+        penalty = 1 + float(np.vdot(doubt, hidden @ hidden.T)) / (2 * len(power) ** 2)
         phi = harmonics @ self._basis
 
         # Only now is the real part free of phase noise: the pilots' LS fit had mixed the two.
@@ -84,13 +91,17 @@ class PhaseNoiseFilter:
         noise = 2 * self._chip * along_each / self._spare
         chip_variance = float(np.mean((self._chip_means(phi) + rest.imag) ** 2 - rest.real**2))
         cleaned = received - 1j * phi[:, None, :] * leakage
-        return Cleaned(cleaned, noise, max(chip_variance, 0.0) + slot_variance, slot_variance)
+        return Cleaned(
+            cleaned, noise, max(chip_variance, 0.0) + slot_variance, slot_variance, penalty
+        )
 
     def estimate(self, cleaned: Cleaned) -> Estimate:
         """Estimate from cleaned slots, taking out phi's mean in each."""
         estimator = self._estimator
         ambient, matrices = estimator.solve(cleaned.received)
         first = estimator.finish(ambient, matrices, cleaned.noise_variance)
+        if len(ambient) == 1:
+            return self._one_antenna(first, cleaned)
         error = np.maximum(first.error_variance, _TINY)
         prior = error / (2 * cleaned.slot_variance * estimator.slot_gains)
         turn = np.zeros(len(matrices))
@@ -102,8 +113,8 @@ class PhaseNoiseFilter:
             turn += step
             matrices = matrices - 1j * step[:, None, None] * ambient
             backward, forward = fit_rank_one(matrices, reciprocal=estimator.reciprocal)
-        # What stays unknown of each turn is an error too. With one antenna, all of it does.
-        growth = 1 + np.mean(np.abs(ambient) ** 2) / (2 * weight)
+        # What stays unknown of each turn is an error too.
+        growth = cleaned.penalty + np.mean(np.abs(ambient) ** 2) / (2 * weight)
         return replace(
             first,
             channels=backward,
@@ -112,6 +123,18 @@ class PhaseNoiseFilter:
             error_variance=first.error_variance * growth,
             fit_error_variance=first.fit_error_variance * growth,
         )
+
+    def _one_antenna(self, first: Estimate, cleaned: Cleaned) -> Estimate:
+        """Keep a tag's part in quadrature to the leakage only where it stands out of the noise.
+
+        Rank one says nothing here. The error that is reported is that of the part in phase: the
+        other lies along the phase noise, which the detector rejects anyway.
+        """
+        estimator, leakage = self._estimator, first.ambient[0, 0]
+        turns = (first.matrices[:, 0, 0] / leakage).imag
+        hidden = turns**2 < _STANDS_OUT * cleaned.slot_variance * estimator.slot_gains
+        matrices = first.matrices - (1j * leakage * turns * hidden)[:, None, None]
+        return estimator.finish(first.ambient, matrices, cleaned.noise_variance)
 
     def _chip_means(self, series: Complex) -> Complex:
         whole = series.shape[-1] // self._chip * self._chip

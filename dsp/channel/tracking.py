@@ -44,8 +44,11 @@ class ChannelTracker:
 
     @property
     def drift_variance(self) -> Real:
-        """The variance by which one entry strays from its course in a block, (M,)."""
-        return np.maximum(self._drift, 0)
+        """The variance by which one entry strays from its course in a block, (M,).
+
+        What a slightly underrated measurement error would also explain is left out.
+        """
+        return np.maximum(self._drift - self.error_variance, 0)
 
     @property
     def speed_variance(self) -> Real:
@@ -75,7 +78,7 @@ class ChannelTracker:
         innovation = matrices - predicted
         expected = self.error_variance + variance
         excess = _mean_square(innovation) - expected
-        usual = self.drift_variance * elapsed_blocks**2
+        usual = np.maximum(self._drift, 0) * elapsed_blocks**2
         # One block measures the drift to within 1 / N of the innovation; more is a jump.
         jumped = excess > usual + _JUMP_DEVIATIONS * (expected + usual) / antennas
         step = np.maximum(np.where(jumped, excess, usual), _LEAST_STEP * variance * elapsed_blocks)

@@ -19,7 +19,7 @@ class Bursts(NamedTuple):
 
     present: Flags  # (K,)
     bits: Bits  # (K, longest burst), zero after each burst's end
-    sinr: Real  # (K,), linear, over one of the tag's own chips
+    sinr: Real  # (K,), linear, over one of the tag's own chips; NaN where it is not present
     responses: Complex  # (K, N), half of each tag's step, as fitted to its decoded chips
     response_variance: Real  # (K,), of one entry
     symbols: Complex  # (K, KEPT_SYMBOLS), the first chips of G^H y; NaN after a burst's end
@@ -95,7 +95,7 @@ def _separate(
             bits[k, : bit_counts[k]], chips, edges,
         )[0]  # fmt: skip
         levels = _chip_means(stream, edges)
-        sinr[k] = _measure_sinr(levels, chips, real_symbols)
+        sinr[k] = _measure_sinr(levels, chips, real_symbols) if present[k] else np.nan
         for i in range(symbols.shape[1]):
             symbols[k, i] = levels[i] if i < count else np.nan
         if not present[k] or not (refit or (cancel and k != order[-1])):

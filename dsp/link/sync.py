@@ -35,7 +35,13 @@ def find_call(samples: Complex, layout: Layout, first: int, last: int) -> Arriva
         return None
     # Index 0 of `energy` is the chip at the start of the sync word of a frame at `first`.
     origin = first + layout.lead_chips * chip
-    energy = _chip_energies(samples[:, origin : last + layout.call_samples + chip], chip)
+    window = np.nan_to_num(
+        samples[:, origin : last + layout.call_samples + chip], posinf=0, neginf=0
+    )
+    if layout.carrier_cycles:
+        # The receiver's DC offset would fill the silent chips where the leakage is weak.
+        window -= window.mean(axis=1, keepdims=True)
+    energy = _chip_energies(window, chip)
     contrast = _sync_contrast(energy, chip, last - first + 1)
     for _ in range(_CANDIDATES):
         above = np.flatnonzero(contrast > 0)
@@ -52,7 +58,7 @@ def find_call(samples: Complex, layout: Layout, first: int, last: int) -> Arriva
 def _chip_energies(samples: Complex, chip: int) -> Real:
     """Return the energy in the chip that starts at each sample."""
     power = (samples.real**2 + samples.imag**2).sum(axis=0)
-    sums = np.concatenate(([0.0], np.cumsum(np.nan_to_num(power, posinf=0.0), dtype=float)))
+    sums = np.concatenate(([0.0], np.cumsum(power, dtype=float)))
     return sums[chip:] - sums[:-chip]
 
 
@@ -77,6 +83,8 @@ def _refine(samples: Complex, layout: Layout) -> float:
     """
     first, templates = _delayed_pulses(layout)
     window = samples[:, first : first + len(templates)]
+    if not np.isfinite(window).all():
+        return 0.0
     window = window - window[:, -layout.beacon_chip_samples :].mean(axis=1, keepdims=True)
     matched = (window @ templates).view(np.float32)
     fit = (matched * matched).reshape(len(window), len(_DELAYS), -1).sum(axis=(0, 2))

@@ -92,6 +92,8 @@ class BeaconLoop:
         frame = self._radio.frame_on_air(block.call) or self._sent.get(block.call.serial)
         if frame is None or frame.call != block.call:
             return _drop(result, Fault.UNKNOWN_FRAME)
+        if block.fault:
+            result.faults.append(block.fault)
         if not block.follows_on:
             self._receiver.interrupt()
         if block.tuning != self._tuning:
@@ -117,13 +119,14 @@ class BeaconLoop:
 
     def _sound(self, samples: Complex, call: Call, delay: float, result: BlockResult) -> bool:
         """Estimate the channels, unless the slots are damaged."""
-        level = peak(samples[:, self._receiver.sounder.span(call)])
+        slots = np.ascontiguousarray(samples[:, self._receiver.sounder.span(call)])
+        level = peak(slots)
         if not math.isfinite(level):
             _drop(result, Fault.NOT_FINITE)
         elif level >= CLIPPING_LEVEL:
             _drop(result, Fault.CLIPPING)
         else:
-            self._receiver.sound(samples, call, delay, result)
+            self._receiver.sound(slots, call, delay, result)
         return not result.dropped
 
     def _read(self, samples: Complex, frame: Frame, delay: float, result: BlockResult) -> None:
@@ -139,7 +142,9 @@ class BeaconLoop:
             result.faults.append(Fault.CLIPPING)
         if frame.designed_in is not None:
             result.precoder_age_blocks = self._index - frame.designed_in
-            self._age = result.precoder_age_blocks if result.frame_changed else self._age
+            if result.frame_changed:
+                # One f that was held up by a fault says little about the next.
+                self._age = min(result.precoder_age_blocks, self._age + 1)
         self._receiver.read(samples, frame, delay, result)
         for tag in {tag for turn in result.turns for tag in turn.tags.tolist()}:
             self._planner.note_delivery(tag, bool(result.packets_failed[tag]))

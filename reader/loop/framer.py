@@ -16,7 +16,7 @@ _STICKINESS = 0.75  # samples by which the frame must move before the block's cu
 
 
 class Block(NamedTuple):
-    """One frame's samples, or the fault that took their place."""
+    """One frame's samples, or only the fault that took their place."""
 
     time_s: float
     fault: Fault | None = None
@@ -63,6 +63,7 @@ class Framer:
             if not self._fill(expected + length):
                 return self._lose()
             arrival = self._find(expected - self._margin + 2, expected + self._margin - 2)
+        slipped = expected is not None and arrival is None
         if arrival is None:
             expected = None
             if not self._fill(length + self._layout.call_samples + self._margin):
@@ -80,6 +81,8 @@ class Framer:
             return self._lose()
         block = Block(
             self._time_s(start),
+            # The frame is not where the last one ended, so samples went missing without a flag.
+            Fault.LOST_SAMPLES if slipped else None,
             samples=self._buffer[:, start : start + length],
             call=arrival.call,
             delay=0.0 if self._radio.abilities.aligned else arrival.start - start,

@@ -21,12 +21,14 @@ _INTERFERENCE = 4.0  # a rise of the noise by this factor is reported
 _DEAD = 1e-4  # a channel that hears this much less of the pilots than the mean is dead
 _LEAKAGE_LIMIT = 0.8**2  # of full scale, which leaves room for the tags and for an old f
 _GHOST_TURNS = 3
+_ALIKE = 0.9
+_TWIN_REVIEW_BLOCKS = 4
 _MOST_AGEING = 0.02  # of a tag's power; channels that change more are taken to do so between blocks
 MID_BLOCK = 0.5
 
 # Where edges fall between samples and pass a filter, a rebuilt tag is not quite the real one.
-_EDGE_LOSS_SAMPLES = 0.45  # that each chip loses
-_CANCEL_RESIDUAL = 0.005  # of a tag's power, that subtracting it leaves
+_EDGE_LOSS_SAMPLES = 0.3  # that each chip loses
+_CANCEL_RESIDUAL = 0.003  # of a tag's power, that subtracting it leaves
 _FIT_BIAS = 0.1**2  # of a response's power, by which the slots' value misses the data's
 _SELF_NOISE = 10**-3.8  # of a tag's power, that acts on itself as noise
 
@@ -62,6 +64,7 @@ class Knowledge:
         root = math.sqrt(layout.antennas)
         edge = math.sqrt(2) * root + 1.9 if config.radio.reciprocal else 2 * root + 1.3
         self._threshold = edge**2
+        self._updates = 0
         self._missed_turns = [0] * layout.tags
         self._ghost_strength = np.zeros(layout.tags)
         self.reset()
@@ -90,6 +93,9 @@ class Knowledge:
         self.strength = _norms(measured.channels) * _norms(measured.forward)
         self._ghost_strength *= 0.9
         self.present = self.strength > np.maximum(self._threshold * floor, self._ghost_strength)
+        self._updates += 1
+        if self._updates % _TWIN_REVIEW_BLOCKS == 0 and self._has_twins():
+            faults.append(Fault.SAME_CHANNEL)
         return faults
 
     def outlook(self, after_blocks: float) -> Outlook:
@@ -165,12 +171,18 @@ class Knowledge:
             tags, precoder, responses * scales[:, None], 4 * variance + drift, MID_BLOCK
         )
 
-    def note_heard(self, tag: int, heard: bool) -> None:
-        """Note whether a tag used its turn. One that answers only in the slots is set aside."""
-        missed = 0 if heard or not self.present[tag] else self._missed_turns[tag] + 1
-        self._missed_turns[tag] = missed
-        if missed >= _GHOST_TURNS:
-            self._ghost_strength[tag] = 4 * self.strength[tag]
+    def note_turns(self, heard: set[int], silent: set[int]) -> None:
+        """Note who used a turn in this block, and who should have been heard and was not.
+
+        A tag that answers only in the slots is set aside for a while, or it would take air time
+        from the others. If nobody was heard, the fault lies elsewhere.
+        """
+        for tag in heard:
+            self._missed_turns[tag] = 0
+        for tag in silent - heard if heard else ():
+            self._missed_turns[tag] = self._missed_turns[tag] + 1 if self.present[tag] else 0
+            if self._missed_turns[tag] >= _GHOST_TURNS:
+                self._ghost_strength[tag] = 4 * self.strength[tag]
 
     def _update_noise(self, measured: Estimate) -> list[Fault]:
         heard = self.ambient_power = _norms(measured.ambient)
@@ -189,6 +201,15 @@ class Knowledge:
                 noise = self.noise + _NOISE_SMOOTHING * (noise - self.noise)
         self.noise = noise
         return faults
+
+    def _has_twins(self) -> bool:
+        """Return whether two tags look alike both ways, so that no beam can tell them apart."""
+        if self._layout.antennas < 3:
+            return False  # with so few, that is the rule and no fault
+        u, v = self.estimate.channels[self.present], self.estimate.forward[self.present]
+        overlaps = np.abs((u @ u.conj().T) * (v @ v.conj().T)) ** 2
+        strength = self.strength[self.present]
+        return np.count_nonzero(overlaps > _ALIKE * np.outer(strength, strength)) > len(u)
 
     def _fit(self, matrices: Complex) -> tuple[Complex, Complex]:
         if self.chain_ratios is None:

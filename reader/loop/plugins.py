@@ -42,10 +42,9 @@ class Plugins:
             getattr(theirs, "precoder", theirs), backward.shape[1:], "design's precoder"
         )
 
-    def filters(self, responses: Complex, noise: Real) -> Complex | None:
-        """Return the user's G, (N, K), turned so that each tag is real, or None."""
-        if self.detector is None:
-            return None
+    def filters(self, responses: Complex, noise: Real) -> Complex:
+        """Return the user's G, (N, K), turned so that each tag is real."""
+        assert self.detector is not None
         theirs = _checked(self.detector(responses, noise), responses.T.shape, "detector's G")
         return theirs * np.exp(1j * np.angle((theirs.conj() * responses.T).sum(axis=0)))
 

@@ -14,7 +14,7 @@ from reader.layouts import layout_for
 from reader.loop.beacon_loop import BeaconLoop
 from reader.loop.metered import MeteredRadio
 from reader.loop.plugins import Plugins
-from reader.loop.results import BlockResult
+from reader.loop.results import BlockResult, Fault
 from reader.loop.summary import Summary
 from reader.radios.contract import EndOfSamples, Radio
 from reader.radios.open import open_radio
@@ -57,6 +57,7 @@ class Reader:
         detector: Callable[..., Any] | None = None,
         observers: Iterable[Callable[[BlockResult], object]] = (),
     ) -> None:
+        self.seed = seed
         self.config = config if isinstance(config, Config) else load_config(config)
         if self.config.tags.kind == "beacon":
             layout_for(self.config)  # refuse an impossible frame before a radio is touched
@@ -90,6 +91,8 @@ class Reader:
         began_s = perf_counter()
         result = self._loop.step()
         result.captures = self._metered.collect()
+        if any(capture.stalled for capture in result.captures):
+            result.faults.append(Fault.STALL)
         began_s += self._metered.waited_s
         for observer in self.observers:
             result.processing_s = perf_counter() - began_s

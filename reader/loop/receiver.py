@@ -1,16 +1,17 @@
 """The receiving half of a block: slots to estimates, and turns to packets."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from dsp.arrays import Complex
+from dsp.arrays import Complex, Integers, Real
 from dsp.design.detectors import detect
 from dsp.link.airtime import Frame
 from dsp.link.ambient import drift_windows, subtract_ambient
 from dsp.link.beacon import Call, Turn
 from dsp.link.conditioning import Conditioner
-from dsp.link.layout import RATE_STEPS
+from dsp.link.layout import RATE_STEPS, Layout
 from dsp.link.packets import Assembler
 from dsp.link.separation import Bursts, separate
 from dsp.link.sounding import Sounder
@@ -21,6 +22,28 @@ from reader.loop.plugins import Plugins
 from reader.loop.results import BlockResult, Fault, TurnResult
 
 _LEAST_OFFSET_SAMPLES = 2048  # of carrier, to measure its frequency offset on
+_AUDIBLE = 2.0  # the SINR over a chip at which a burst is not overlooked
+
+
+class _Speakers(NamedTuple):
+    """The K tags of a turn that have room in it for a byte."""
+
+    tags: Integers  # (K,)
+    slowness: Real  # (K,), each one's chip over the shortest chip
+    bits: Integers  # (K,)
+    fastest: int  # the fastest of their steps
+    slowest: int
+
+    @classmethod
+    def of(cls, turn: Turn, layout: Layout) -> "_Speakers | None":
+        length = turn.quanta * layout.quantum
+        grants = zip(turn.tags, turn.steps, strict=True)
+        sized = [(tag, step, 8 * layout.burst_bytes(length, step)) for tag, step in grants]
+        if not (speaking := [grant for grant in sized if grant[2]]):
+            return None
+        tags, steps, bits = zip(*speaking, strict=True)
+        slowness = np.array([RATE_STEPS[step] for step in steps])
+        return cls(np.array(tags), slowness, np.array(bits), min(steps), max(steps))
 
 
 class Receiver:
@@ -29,7 +52,9 @@ class Receiver:
     def __init__(self, config: Config, transmitter: Transmitter, plugins: Plugins) -> None:
         self._scheme, self._plugins = config.scheme, plugins
         self._layout = layout = transmitter.layout
-        self._rate_hz, self._power = config.radio.sample_rate_hz, config.radio.power
+        bit_samples = layout.chip_samples * layout.code.chips_per_bit
+        self._top_rate_bps = config.radio.sample_rate_hz / bit_samples
+        self._pilot_power = config.radio.power / layout.antennas
         self.knowledge = Knowledge(config, layout, refit=plugins.estimator is None)
         self._conditioner = Conditioner(layout)
         self.sounder = Sounder(
@@ -40,76 +65,77 @@ class Receiver:
             off_ratio=config.tags.off_ratio,
         )
         self._assemblers = [Assembler(tag, layout.payload_bytes) for tag in range(layout.tags)]
+        self._heard: set[int] = set()  # in the block at hand
+        self._silent: set[int] = set()
 
     def interrupt(self) -> None:
         """Note that the tags went on sending while the reader did not listen."""
         for assembler in self._assemblers:
             assembler.interrupt()
 
-    def sound(self, samples: Complex, call: Call, delay: float, result: BlockResult) -> None:
-        """Estimate the channels. `samples`, (N, n), start with the block and hold its slots."""
-        span = self.sounder.span(call)
-        slots = samples[:, span]
+    def sound(self, slots: Complex, call: Call, delay: float, result: BlockResult) -> None:
+        """Estimate the channels from the `Sounder.span` of a block, (N, n)."""
+        knowledge = self.knowledge
         self._conditioner.measure(slots)
-        sounding = self.sounder(self._conditioner(slots, span.start), call, delay)
+        sounding = self.sounder(
+            self._conditioner(slots, self.sounder.span(call).start), call, delay
+        )
         estimate = self._plugins.estimate(sounding)
-        result.faults += self.knowledge.update(estimate, sounding.phase_noise, result.time_s)
-        result.estimate, result.present = self.knowledge.estimate, self.knowledge.present
-        leakage = self.knowledge.ambient_power.max() * self._power / self._layout.antennas
+        result.faults += knowledge.update(estimate, sounding.phase_noise, result.time_s)
+        result.estimate, result.present = knowledge.estimate, knowledge.present
+        leakage = max(knowledge.ambient_power.tolist()) * self._pilot_power
         result.leakage_dbfs = 10 * math.log10(max(leakage, 1e-30))
 
     def read(self, samples: Complex, frame: Frame, delay: float, result: BlockResult) -> None:
         """Decode every turn of a whole block, after `sound`."""
         layout = self._layout
         edges = layout.turn_edges(frame.call.slot_scale, frame.turns)
+        self._heard, self._silent = set(), set()
         offset = 0.0
         if not frame.turns and layout.block_samples - edges[0] >= _LEAST_OFFSET_SAMPLES:
-            envelope = self._carrier(samples, edges[0], layout.block_samples)
-            offset = subtract_ambient(envelope, drift_windows(envelope.shape[1], 1))
-        for turn, precoder, start in zip(frame.turns, frame.precoders, edges, strict=False):
-            turning = self._read_turn(samples, turn, precoder, start, delay, result)
-            offset = offset or turning
+            offset = self._carrier(samples, range(edges[0], layout.block_samples), 0)[2]
+        for index, (turn, precoder) in enumerate(zip(frame.turns, frame.precoders, strict=True)):
+            if speakers := _Speakers.of(turn, layout):
+                span = range(edges[index], edges[index + 1])
+                envelope, windows, turning = self._carrier(samples, span, speakers.slowest)
+                self._read_turn(envelope, windows, span, delay, speakers, precoder, result)
+                offset = offset or turning
         if offset:
             self._conditioner.correct_offset(offset)
+        self.knowledge.note_turns(self._heard, self._silent)
+        if self._silent:
+            result.faults.append(Fault.SILENT_TAG)
 
-    def _carrier(self, samples: Complex, start: int, stop: int) -> Complex:
-        """Return the envelope of a stretch of carrier, without the filters' ringing at its ends."""
-        settle = self._layout.settle_samples
-        return self._conditioner(samples[:, start + settle : stop - settle], start + settle)
+    def _carrier(self, samples: Complex, span: range, step: int) -> tuple[Complex, int, float]:
+        """Return a stretch of carrier less its ambient, and what `subtract_ambient` took and gave.
+
+        The filters' ringing at both ends is cut off.
+        """
+        layout = self._layout
+        start, stop = span.start + layout.settle_samples, span.stop - layout.settle_samples
+        envelope = self._conditioner(samples[:, start:stop], start)
+        windows = drift_windows(stop - start, layout.chip_samples * RATE_STEPS[step])
+        return envelope, windows, subtract_ambient(envelope, windows)
 
     def _read_turn(
         self,
-        samples: Complex,
-        turn: Turn,
-        precoder: Complex,
-        start: int,
+        envelope: Complex,
+        windows: int,
+        span: range,
         delay: float,
+        speakers: _Speakers,
+        precoder: Complex,
         result: BlockResult,
-    ) -> float:
-        """Decode one turn. Returns how fast the ambient turned, in cycles a sample."""
+    ) -> None:
         layout, scheme, knowledge = self._layout, self._scheme, self.knowledge
-        length = turn.quanta * layout.quantum
-        sizes = [layout.burst_bytes(length, step) for step in turn.steps]
-        speaking = [index for index, size in enumerate(sizes) if size]
-        if not speaking:
-            return 0.0
-        tags = np.array([turn.tags[index] for index in speaking])
-        slowness = np.array([RATE_STEPS[turn.steps[index]] for index in speaking])
-        bits = np.array([8 * sizes[index] for index in speaking])
-        fastest = min(turn.steps[index] for index in speaking)
-
-        envelope = self._carrier(samples, start, start + length)
-        windows = drift_windows(
-            envelope.shape[1], layout.chip_samples * RATE_STEPS[max(turn.steps)]
-        )
-        turning = subtract_ambient(envelope, windows)
-
+        tags, slowness, bits, fastest, _ = speakers
         needs = RATE_STEPS[fastest] / slowness
         detection = detect(knowledge.problem(fastest), precoder, tags, scheme.detector, needs)
         responses, variance = knowledge.responses(tags, precoder)
-        theirs = self._plugins.filters(responses, knowledge.noise / layout.chip_samples)
-        detector = detection.detector if theirs is None else theirs
-        drift = layout.clock_tolerance * (start - layout.call_samples)
+        detector = detection.detector
+        if self._plugins.detector:
+            detector = self._plugins.filters(responses, knowledge.noise / layout.chip_samples)
+        drift = layout.clock_tolerance * (span.start - layout.call_samples)
         bursts = separate(
             envelope,
             layout,
@@ -126,42 +152,41 @@ class Receiver:
             refit=scheme.data_aided,
             real_symbols=scheme.widely_linear,
         )
-        good = self._deliver(tags.tolist(), bits.tolist(), bursts, result)
+        good = self._deliver(speakers, (detection.sinr / needs).tolist(), bursts, result)
         if scheme.data_aided and knowledge.tracking and good:
-            knowledge.learn(
-                tags[good], precoder, bursts.responses[good], bursts.response_variance[good]
-            )
+            fitted = bursts.responses[good], bursts.response_variance[good]
+            knowledge.learn(tags[good], precoder, *fitted)
+        predicted = detection.sinr / (
+            (1 + knowledge.self_noise * detection.sinr) * RATE_STEPS[fastest]
+        )
+        measured = bursts.sinr / slowness
+        rates_bps = self._top_rate_bps / slowness
         result.turns.append(
             TurnResult(
-                tags,
-                precoder,
-                detector,
-                self._rate_hz / (layout.chip_samples * layout.code.chips_per_bit) / slowness,
-                detection.sinr / (1 + knowledge.self_noise * detection.sinr) / RATE_STEPS[fastest],
-                np.where(bursts.present, bursts.sinr / slowness, np.nan),
-                bursts.symbols,
-                start,
-                start + length,
+                tags, precoder, detector, rates_bps, predicted, measured, bursts.symbols,
+                span.start, span.stop,
             )
-        )
-        return turning
+        )  # fmt: skip
 
     def _deliver(
-        self, tags: list[int], bits: list[int], bursts: Bursts, result: BlockResult
+        self, speakers: _Speakers, sinr: list[float], bursts: Bursts, result: BlockResult
     ) -> list[int]:
         """Pass the bursts on as packets. Returns the positions of those that lost none."""
-        data = np.packbits(bursts.bits, axis=1)
-        good = []
-        for index, (tag, heard) in enumerate(zip(tags, bursts.present.tolist(), strict=True)):
-            self.knowledge.note_heard(tag, heard)
-            if not heard and not self.knowledge.present[tag]:
-                if Fault.SILENT_TAG not in result.faults:
-                    result.faults.append(Fault.SILENT_TAG)
-                self._assemblers[tag].interrupt()
+        data, good = np.packbits(bursts.bits, axis=1), []
+        rows = zip(
+            speakers.tags.tolist(), speakers.bits.tolist(), bursts.present.tolist(), strict=True
+        )
+        for index, (tag, bits, heard) in enumerate(rows):
+            # Silence from a tag that should have been heard means that it sent nothing, and so
+            # lost nothing. A faint one may have sent, so its bits count, and fail.
+            if not heard and (sinr[index] > _AUDIBLE or not self.knowledge.present[tag]):
+                self._silent.add(tag)
                 continue
-            packets, failed = self._assemblers[tag].push(data[index, : bits[index] // 8].tobytes())
+            packets, failed = self._assemblers[tag].push(data[index, : bits // 8].tobytes())
             result.packets += packets
-            result.packets_failed[tag] += failed
-            if heard and not failed:
-                good.append(index)
+            if failed:
+                result.packets_failed[tag] += failed
+            if heard:
+                self._heard.add(tag)
+                good += [] if failed else [index]
         return good

@@ -23,6 +23,7 @@ class Fault(StrEnum):
     INTERFERENCE = "interference"
     DEAD_ANTENNA = "dead-antenna"
     SILENT_TAG = "silent-tag"
+    SAME_CHANNEL = "same-channel"
     RETUNED = "retuned"
     STALL = "stall"
     DISK_FULL = "disk-full"

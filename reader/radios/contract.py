@@ -44,6 +44,7 @@ class Capture:
     time_s: float  # of the first sample, on a clock that also runs during gaps
     lost: bool = False  # samples are missing inside this capture, or just before it in a stream
     clipped: bool = False
+    stalled: bool = False  # the radio stopped delivering for a while before this capture
     # Changes when the frequency, a gain or the connection does. Older estimates are then void.
     tuning: int = 0
     # (channels,), transmit over receive chain gains up to a common factor, if they are calibrated.

@@ -16,7 +16,7 @@ from numba.core import compiler, cpu
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-from dsp.jit import _FASTMATH, Function
+from dsp.jit import FASTMATH, Function
 
 _SCALARS = {
     type(None): types.none,
@@ -74,7 +74,7 @@ def _compile(context: Any, function: Any, signature: Any, small: bool) -> Any:
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
     flags.nrt = False
     flags.error_model = "numpy"
-    flags.fastmath = cpu.FastMathOptions(_FASTMATH)
+    flags.fastmath = cpu.FastMathOptions(FASTMATH)
     library = context.active_code_library
     arguments, result = signature.args, signature.return_type
     descriptor = compiler.compile_internal(

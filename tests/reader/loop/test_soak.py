@@ -1,0 +1,13 @@
+import pytest
+from soak import RECOVERY_BLOCKS, soak
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(3))
+def test_every_fault_is_named_and_soon_over(seed):
+    outcome = soak(seed, rounds=1)
+    assert outcome.packets > 1000
+    assert outcome.wrong_payloads == 0
+    assert not outcome.unnamed
+    slow = {f: blocks for f, blocks in outcome.recoveries.items() if max(blocks) > RECOVERY_BLOCKS}
+    assert not slow
