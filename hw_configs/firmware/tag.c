@@ -3,7 +3,7 @@
 
 #include "tag_internal.h"
 
-#define LEAD TAG_HALF_CHIPS(2 * TAG_LEAD_CHIPS)
+#define LEAD ((tag_time)TAG_LEAD_TICKS)
 #define LONGEST_SLEEP UINT32_C(0x40000000)
 
 void tag_init(struct tag *tag, const uint8_t epc[TAG_EPC_BYTES], uint8_t number)

@@ -18,9 +18,9 @@
 #define TAG_NO_NUMBER 0xFF
 #define TAG_MAX_TURNS 127
 
-/* How long before it is due an edge may be given to tag_hook_switch. */
-#ifndef TAG_LEAD_CHIPS
-#define TAG_LEAD_CHIPS 8 /* of the beacon */
+/* How long before it is due an edge may be given to tag_hook_switch: 8 of the beacon's chips. */
+#ifndef TAG_LEAD_TICKS
+#define TAG_LEAD_TICKS ((uint64_t)TAG_TIMER_HZ * 8 * TAG_BEACON_CHIP_SAMPLES / TAG_SAMPLE_RATE_HZ)
 #endif
 
 typedef uint32_t tag_time; /* timer ticks; they wrap */

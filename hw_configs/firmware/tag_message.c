@@ -83,8 +83,8 @@ static void put_check(uint8_t *bytes, uint16_t check)
     bytes[1] = (uint8_t)check;
 }
 
-/* Done before the message's CRC arrives, as nothing depends on it and time is short after it. */
-static void prepare_answer(struct tag *tag)
+/* Done before the message's CRC arrives, because time is short after it. */
+static void check_epc(struct tag *tag)
 {
     uint16_t crc = TAG_CRC16_START;
 
@@ -146,7 +146,7 @@ static void end_call(struct tag *tag)
         sound(tag);
         break;
     case SURVEY:
-        prepare_answer(tag);
+        check_epc(tag);
         expect(ear, TAG_SURVEY_BODY, 20);
         break;
     case HUSH:

@@ -58,7 +58,8 @@ static void open_burst(struct tag_sender *out)
         const struct tag_burst *burst = &out->plan[out->burst++];
 
         out->byte_cost = half_samples(8, burst->step);
-        out->room = (int32_t)(2 * burst->room) - (int32_t)half_samples(PREAMBLE_BITS + 1, burst->step);
+        out->room = (int32_t)(2 * burst->room);
+        out->room -= (int32_t)half_samples(PREAMBLE_BITS + 1, burst->step);
         if (out->room >= (int32_t)out->byte_cost) {
             out->clock = out->origin + TAG_SAMPLE * burst->offset;
             out->chip = TAG_SAMPLE * TAG_CHIP_SAMPLES / 2 * half_chips[burst->step];
@@ -104,7 +105,8 @@ static void encode_bit(struct tag_sender *out, bool bit)
     } else {
         first = out->phase != (!bit && !out->last_bit);
         second = first != bit;
-        out->chips = SUBCARRIER ^ (first ? HALF_BIT : 0) ^ (second ? HALF_BIT << TAG_LINE_CYCLES : 0);
+        out->chips = SUBCARRIER ^ (first ? HALF_BIT : 0);
+        out->chips ^= second ? HALF_BIT << TAG_LINE_CYCLES : 0;
         out->last_bit = bit;
     }
     out->phase = second;

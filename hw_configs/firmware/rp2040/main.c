@@ -30,6 +30,9 @@
     TAG_TIMER_HZ * TAG_BEACON_CHIP_SAMPLES / TAG_SAMPLE_RATE_HZ < 500
 #error "Too fast for this port. Raise frame.chip_samples to 2 us, and beacon_chip_samples to 4 us."
 #endif
+#if TAG_TIMER_HZ * TAG_SETTLE_SAMPLES / TAG_SAMPLE_RATE_HZ < 1000
+#error "This port needs time before its first chip. Raise frame.settle_samples to 8 us."
+#endif
 
 /* Each queue has one writer and one reader, so volatile counts are all the locking needed. */
 static volatile uint16_t rises[QUEUE];
