@@ -48,7 +48,7 @@ def speed(rng: np.random.Generator) -> None:
 
 
 def bit_errors(rng: np.random.Generator) -> None:
-    """Theory is 2 Q(sqrt(2 Eb/N0)) for FM0 and Q(sqrt(Eb/N0)) for Miller, solved for Eb/N0."""
+    """Theory is 2 Q(sqrt(2 Eb/N0)) for FM0 and Q(sqrt(Eb/N0)) / 2 for Miller, solved for Eb/N0."""
     for cycles, ebn0_db in ((1, 7), (2, 10), (4, 10), (8, 10)):
         for tolerance in (CRYSTAL, STOCK):
             code, errors = LineCode(cycles), 0
@@ -56,7 +56,7 @@ def bit_errors(rng: np.random.Generator) -> None:
                 bits, signal = burst(rng, code, 256, tolerance, ebn0_db)
                 errors += np.count_nonzero(read(signal, code, 256, tolerance) != bits)
             rate = errors / (2000 * 256)
-            ideal = norm.isf(rate / 2) ** 2 / 2 if cycles == 1 else norm.isf(rate) ** 2
+            ideal = norm.isf(rate / 2) ** 2 / 2 if cycles == 1 else norm.isf(2 * rate) ** 2
             print(
                 f"{code.name} at {ebn0_db} dB, clock within {tolerance:g}: bit error rate "
                 f"{rate:.1e}, {ebn0_db - 10 * np.log10(ideal):.2f} dB from theory (1)"

@@ -47,7 +47,7 @@ def envelope_step(sample_rate_hz: float) -> int:
 
 def envelope(samples: Complex | Real, offset: Complex, step: int) -> Real:
     """Return the distance of (antennas, samples) from `offset` (antennas,): (samples // step,)."""
-    return _envelope(np.require(samples, np.complex64, "CW"), offset, step)
+    return _envelope(np.require(samples, np.complex64, ("C", "W")), offset, step)
 
 
 def find_offset(samples: Complex | Real, sample_rate_hz: float, guess: Complex) -> Complex:
@@ -73,7 +73,7 @@ def find_offset(samples: Complex | Real, sample_rate_hz: float, guess: Complex) 
     best = guess
     for trial in guesses:
         heard = _commands(probe, sample_rate_hz, trial)
-        if len(heard) > len(frames):
+        if len(heard) > len(frames) and (len(heard) > 2 or any(frame.sure for frame in heard)):
             best, frames = trial, heard
     if not frames:
         return guess
@@ -234,7 +234,7 @@ def _knots(samples: Complex, knot: int, out: Complex) -> None:
 def _steady(samples: Complex, offset: Complex, step: int, knot: int) -> tuple[Complex, float]:
     antennas, count = len(samples), samples.shape[1] // step
     centres, powers = np.empty(antennas, np.complex128), np.empty(antennas)
-    strongest, power = np.int64(0), 0.0
+    strongest, power = 0, 0.0
     for n in range(antennas):
         centres[n], powers[n] = _circle_centre(samples[n], offset[n])
         strongest = n if powers[n] > powers[strongest] else strongest

@@ -52,6 +52,11 @@ class Frame:
         return self.command is not None and self.crc_ok is not False
 
     @property
+    def sure(self) -> bool:
+        """Whether it is valid and so long that noise cannot have spelt it."""
+        return self.valid and len(self.bits) >= 18
+
+    @property
     def uplink(self) -> Uplink | None:
         """The replies that a valid Query asks for; None for any other frame."""
         if not (isinstance(self.command, Query) and self.crc_ok and self.trcal_s):
@@ -77,7 +82,7 @@ class EdgeDetector:
 
         Over all calls the edges alternate, and the first is a fall.
         """
-        envelope = np.require(envelope, np.float32, "CW")
+        envelope = np.require(envelope, np.float32, ("C", "W"))
         edges = np.empty(len(envelope))
         count, settled = _find_crossings(envelope, self._rate_hz, self._gain, self._state, edges)
         times = (edges[:count] - self._delay) / self._rate_hz
@@ -103,7 +108,8 @@ class PieDecoder:
         before the nominal T1.
         """
         edges = np.concatenate((self._edges, edges_s), dtype=float)
-        frames, first = [], 0
+        frames: list[Frame] = []
+        first = 0
         while True:
             first, last, count = _next_frame(edges, first, float(now_s), self._bits)
             if count == _WAIT:

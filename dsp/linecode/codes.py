@@ -73,7 +73,7 @@ def _fm0(bits: Bits) -> Bits:
     """Flip at every bit's start and in the middle of a 0, going on from a chip of 1."""
     flips = np.ones(2 * len(bits), np.uint8)
     flips[1::2] = bits ^ 1
-    return np.bitwise_xor.accumulate(flips) ^ 1
+    return np.bitwise_xor.accumulate(flips) ^ np.uint8(1)
 
 
 def _miller(bits: Bits, cycles: int) -> Bits:

@@ -6,7 +6,7 @@ The model, for one real stream in which sample i is the mean over [i, i + 1):
 
 With the edges from `timing`, the bits are the maximum-likelihood sequence in white noise. With
 Eb/N0 = cycles * amplitude**2 / noise_variance, the bit error rate is about 2 Q(sqrt(2 Eb/N0)) for
-FM0, and about Q(sqrt(Eb/N0)) for Miller, whose nearest sequences differ in only half a bit.
+FM0, and about Q(sqrt(Eb/N0)) / 2 for Miller, whose nearest sequences differ in only half a bit.
 """
 
 import math

@@ -1,5 +1,6 @@
 """The second pass: read the replies in one gap, given a link."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -45,7 +46,7 @@ class GapReader:
         """Read the answer to the gap's command, if it comes at about T1."""
         if self.form is None:
             return None
-        gap, rate_hz = self._gap, self._source.rate_hz
+        gap = self._gap
         t1, spread = self._t1(uplink)
         first, heard = gap.start + _SETTLE * t1, None
         if gap.stop - gap.start - t1 + spread > self._least(uplink, shortest_bits(self.form)):
@@ -54,12 +55,12 @@ class GapReader:
             heard = self._read(uplink, self.form, first, gap.limit, gap.start + t1, spread)
         return heard
 
-    def onsets(self, blf_hz: float, after: float = 0.0) -> Iterator[float]:
-        """Yield the places from `after` on where a reply may start."""
+    def onsets(self, blf_hz: float, after: float, before: float = math.inf) -> Iterator[float]:
+        """Yield the places between `after` and about `before` where a reply may start."""
         gap, chip = self._gap, self._source.rate_hz / (2 * blf_hz)
         first = int(max(after, gap.start + gap.guard))
         length = int(max(min(_SCAN_CHIPS * chip, self._source.chunk), 4 * _OVERLAP_CHIPS * chip))
-        while gap.stop - first > 40 * chip:
+        while gap.stop - first > 40 * chip and first < before:
             stop = min(first + length, int(gap.stop))
             part = self._steady(first, stop, chip)
             for onset in find_onsets(part.samples, chip / part.step):

@@ -11,7 +11,8 @@ from dsp.gen2.carrier import OFFSET_PROBE_S, envelope, envelope_step, find_offse
 from dsp.gen2.listener import EdgeDetector, Frame, PieDecoder
 from reader.sniffer.source import Source
 
-_SHORTEST_S = 30e-6  # no reply fits in less
+_SHORTEST_S, _SHORTEST_SAMPLES = 30e-6, 56  # no reply fits in less
+_STEADY_SAMPLES = 100  # noise seldom stays up for so long
 _CARRIER_OFF_S = 29e-6  # longer than any low chip of a reply
 _LOOK_AHEAD_S = 0.15  # longer than any EPC reply
 _MOST_AHEAD_VALUES = 1 << 20
@@ -62,16 +63,17 @@ class _Timeline:
         self._edges: Real = np.zeros(1)  # rise, fall, rise, ...; the recording's start is a rise
         self._frames: list[Frame] = []
         self._guard_s = _EDGE_TARIS * 12.5e-6
+        self._sure_rtcals_s: set[float] = set()
         self._offsets: list[tuple[int, Complex]] = []
 
     def add(self, edges_s: Real, frames: list[Frame], start: int, offset: Complex) -> None:
         self._edges = np.concatenate((self._edges, edges_s))
-        self._frames += filter(self._stands_alone, frames)
+        self._keep_real(frames)
         if not self._offsets or self._offsets[-1][1] is not offset:
             self._offsets.append((start, offset))
 
     def finish(self, frames: list[Frame], end_s: float) -> list[Gap]:
-        self._frames += filter(self._stands_alone, frames)
+        self._keep_real(frames)
         if len(self._edges) % 2:
             self._edges = np.append(self._edges, end_s)
         return self.take(math.inf)
@@ -88,7 +90,8 @@ class _Timeline:
         rises, falls = rises[:count], falls[:count]
         owners = np.searchsorted(ends, rises)
         follows = ends[owners] == rises
-        wanted = follows | ((rises < starts[owners]) & (falls - rises > _SHORTEST_S))
+        shortest_s = max(_SHORTEST_S, _SHORTEST_SAMPLES / self._rate_hz)
+        wanted = follows | ((rises < starts[owners]) & (falls - rises > shortest_s))
         limits = barriers[np.searchsorted(barriers, falls)]
         taris = [_EDGE_TARIS * frame.tari_s for frame in self._frames]
         self._guard_s = taris[-1] if taris else self._guard_s
@@ -112,9 +115,16 @@ class _Timeline:
             del self._offsets[0]
         return self._offsets[0][1]
 
-    def _stands_alone(self, frame: Frame) -> bool:
-        """Noise can spell a short frame, but not the steady carrier that a reader sends first."""
-        rise = self._edges[max(int(np.searchsorted(self._edges, frame.start_s)) - 1, 0)]
-        return bool(frame.crc_ok or rise == 0 or frame.start_s - rise > 1.5 * frame.rtcal_s) or (
-            frame.valid and len(frame.bits) >= 18
-        )
+    def _keep_real(self, frames: list[Frame]) -> None:
+        """Noise can spell a short frame. A real one follows steady carrier, in a known rhythm."""
+        sure = {round(frame.rtcal_s, 6) for frame in frames if frame.sure}
+        self._sure_rtcals_s = sure or self._sure_rtcals_s
+        before = np.searchsorted(self._edges, [frame.start_s for frame in frames]) - 1
+        for frame, rise in zip(frames, self._edges[before.clip(0)].tolist(), strict=True):
+            steady_s = frame.start_s - rise
+            if frame.sure or (rise == 0 and frame.valid):
+                self._frames.append(frame)
+            elif steady_s > 1.5 * frame.rtcal_s or rise == 0:
+                known = (abs(rtcal / frame.rtcal_s - 1) < 0.1 for rtcal in self._sure_rtcals_s)
+                if steady_s * self._rate_hz > _STEADY_SAMPLES or any(known):
+                    self._frames.append(frame)

@@ -21,6 +21,8 @@ _CLOCK_MARGIN = 0.04  # real tags, and the recorder's stated rate, stray from th
 _MOST_TOLERANCE = 0.25
 _FIRST_TRIES = 3000  # links that may be tried in vain, about a second's work
 _SAMPLES_PER_TRY = 20_000  # after which one more may be
+_BLIND_SAMPLES = 1 << 20  # of one gap, searched at every link frequency
+_MOST_ONSETS = 100  # of one gap, tried with every code
 _NOTHING = (
     "No Gen2 command or reply was found. Check --rate, --format and --channels, and look at the "
     "trace with --plot."
@@ -61,7 +63,8 @@ class Sniffer:
         commands = replies = 0
         for batch in find_gaps(self.source):
             if self._uplink is None:
-                self._follow(next(filter(None, (g.frame and g.frame.uplink for g in batch)), None))
+                uplinks = (gap.frame.uplink for gap in batch if gap.frame)
+                self._follow(next(filter(None, uplinks), None))
             for gap in batch:
                 if gap.frame:
                     self._follow(gap.frame.uplink)
@@ -129,11 +132,10 @@ class Sniffer:
         """Try every link that the standard allows here, as far as the budget of tries lasts."""
         rate_hz, rtcal_s = self.source.rate_hz, gap.frame.rtcal_s if gap.frame else None
         found: list[HeardReply] = []
+        if self._tries_spent > _FIRST_TRIES + gap.start / _SAMPLES_PER_TRY:
+            self._note_cut_search()
+            return None
         for blf_hz in [self._blf_hz] if self._blf_hz else possible_blfs(rate_hz, rtcal_s):
-            if self._tries_spent > _FIRST_TRIES + gap.start / _SAMPLES_PER_TRY:
-                if self._uplink is None:
-                    self._notes["The search for the link was cut short. Give --blf."] = None
-                break
             uplinks = [u for u in guessed_uplinks(blf_hz, rtcal_s or 0.0) if reader.can_hold(u)]
             # A wrong link can fit a strong reply well enough to be present, so the CRC must hold.
             answers = [
@@ -141,23 +143,31 @@ class Sniffer:
                 for heard in map(reader.answer, uplinks)
                 if heard and heard.reply.message.crc_ok is not False
             ]
-            self._tries_spent += len(uplinks) * (reader.form is not None)
+            self._tries_spent += max(len(uplinks) * (reader.form is not None), 0.2)
             if uplinks and not answers:
-                if self._blf_hz is None:
-                    self._tries_spent += min((gap.stop - gap.start) / _SAMPLES_PER_TRY, 100)
-                answers = self._search_onsets(reader, blf_hz, uplinks)
+                answers = self._search_onsets(reader, gap, blf_hz, uplinks)
             found += answers
         return max(found, key=_merit, default=None)
 
     def _search_onsets(
-        self, reader: GapReader, blf_hz: float, uplinks: list[Uplink]
+        self, reader: GapReader, gap: Gap, blf_hz: float, uplinks: list[Uplink]
     ) -> list[HeardReply]:
-        for onset in islice(reader.onsets(blf_hz), 20):
+        stop = gap.stop
+        if self._blf_hz is None:
+            stop = min(stop, gap.start + _BLIND_SAMPLES)
+            self._tries_spent += (stop - gap.start) / _SAMPLES_PER_TRY
+            if stop < gap.stop:
+                self._note_cut_search()
+        for onset in islice(reader.onsets(blf_hz, gap.start, stop), _MOST_ONSETS):
             self._tries_spent += len(uplinks)
             found = [h for u in uplinks if (h := reader.reply_at(u, onset, answers=True))]
             if found:
                 return found
         return []
+
+    def _note_cut_search(self) -> None:
+        if self._uplink is None and self._blf_hz is None:
+            self._notes["Part of the file was not searched for replies. Give --blf."] = None
 
     def _told_otherwise(self) -> bool:
         """Tell whether the user gave another link frequency than the Query's."""

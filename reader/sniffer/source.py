@@ -46,7 +46,8 @@ class Source:
         return self._buffer[:, start - self._first : max(stop - self._first, 0)]
 
     def _fetch(self, start: int, count: int) -> Complex | Real:
-        samples = np.ascontiguousarray(self._recording.read(start, count)[self._rows])
+        samples = self._recording.read(start, count)[self._rows]
+        samples = samples if samples.flags.c_contiguous else samples.copy()
         parts = samples.view(samples.real.dtype)
         if not parts.size or (parts.min() > -_LARGEST and parts.max() < _LARGEST):
             return samples
