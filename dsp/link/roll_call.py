@@ -49,19 +49,27 @@ def random_beams(count: int, antennas: int, power: float, rng: np.random.Generat
     )
 
 
-def compose(
-    exchanges: Sequence[Exchange], layout: Layout, power: float
-) -> tuple[Complex, list[int]]:
-    """Return a frame of whole blocks, (N, n), and where each exchange starts in it.
+def arrange(exchanges: Sequence[Exchange], layout: Layout) -> list[range]:
+    """Return the samples of a frame that each exchange takes.
 
     An exchange crosses into the next block only if it is longer than one, since the channel may
     hold for no more than a block.
     """
-    block, starts, end = layout.block_samples, [], 0
+    block, spans, end = layout.block_samples, [], 0
     for message, _ in exchanges:
         length = exchange_samples(message, layout)
-        starts.append(end if end % block + length <= block else end + -end % block)
-        end = starts[-1] + length
+        start = end if end % block + length <= block else end + -end % block
+        end = start + length
+        spans.append(range(start, end))
+    return spans
+
+
+def compose(
+    exchanges: Sequence[Exchange], layout: Layout, power: float
+) -> tuple[Complex, list[int]]:
+    """Return a frame of whole blocks, (N, n), and where each exchange starts in it."""
+    block, spans = layout.block_samples, arrange(exchanges, layout)
+    starts, end = [span.start for span in spans], spans[-1].stop
     blocks = -(-end // block)
     whole = replace(
         layout, block_samples=blocks * block, carrier_cycles=blocks * layout.carrier_cycles
@@ -87,7 +95,11 @@ def locate(samples: Complex, bits: Sequence[int], layout: Layout) -> int | None:
     lags = samples.shape[1] - len(chips) * chip + 1
     if lags < 1:
         return None
-    power = np.nan_to_num((samples.real**2 + samples.imag**2).sum(axis=0), posinf=0.0)
+    samples = np.where(np.isfinite(samples), samples, 0)
+    if layout.carrier_cycles:
+        # The receiver's DC offset would fill the silent chips where the leakage is weak.
+        samples -= samples.mean(axis=1, keepdims=True)
+    power = (samples.real**2 + samples.imag**2).sum(axis=0)
     sums = np.concatenate(([0.0], np.cumsum(power, dtype=float)))
     energy = sums[chip:] - sums[:-chip]
     # Neighbouring chips that differ, as the samples at which the lit and the dark one start.

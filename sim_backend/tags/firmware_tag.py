@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dsp.arrays import Real
+from dsp.arrays import Bits, Integers, Real
 from dsp.linecode.demodulator import render
 from dsp.link.layout import Layout
 from dsp.link.numbering import EPC_BYTES
@@ -105,7 +105,7 @@ class FirmwareTag:
         self._edges, self._states = edges[last:], states[last:]
         return shares
 
-    def _run(self, rises: Real, end: int, count: int) -> tuple[Real, np.ndarray]:
+    def _run(self, rises: Integers, end: int, count: int) -> tuple[Real, Bits]:
         """Run the C code up to sample `end`. Return its edges, in samples, and their states."""
         ticks = ((rises * self._rate).astype(np.int64) + _FIRST_TICK).astype(np.uint32)
         elapsed = int(end * self._rate)

@@ -13,6 +13,7 @@ from hw_configs import Config
 from reader.errors import RadioError
 from reader.radios.contract import MAX_CAPTURE_SAMPLES, Radio
 
+_LONGEST_FRAME = 2**18  # samples, unless a block is longer
 _LATE_S = 0.1  # by which a frame may miss the radio's turnaround
 _MOST_UNHEARD = 4  # frames in a row
 
@@ -23,12 +24,17 @@ class Air:
     def __init__(self, config: Config, layout: Layout, radio: Radio) -> None:
         self.layout, self._config, self._radio = layout, config, radio
         self._rng = np.random.default_rng(0)
-        self._frames = self._unheard = self._last_length = 0
+        self._rounds = self._unheard = self._last_length = 0
+        blocks = _LONGEST_FRAME // layout.block_samples
+        if not radio.abilities.streaming:
+            # A board's link or its region may allow no longer captures than the loop's own.
+            blocks = min(blocks, (config.board.blocks_per_capture + 1) // 2)
+        self.longest_frame = max(1, blocks) * layout.block_samples
 
     @property
     def serial(self) -> int:
-        """The serial number for the messages of the next frame."""
-        return self._frames % beacon.SERIALS
+        """The serial number for the messages of the next `ask`."""
+        return self._rounds % beacon.SERIALS
 
     def beams(self, count: int) -> Complex:
         """Return `count` new precoders, (count, N)."""
@@ -36,7 +42,16 @@ class Air:
         return roll_call.random_beams(count, antennas, power, self._rng)
 
     def ask(self, exchanges: Sequence[Exchange]) -> list[list[Complex]]:
-        """Send one frame. Return each exchange's slots, (N, n) each, or none if it went unheard."""
+        """Return each exchange's slots, (N, n) each, or none if it went unheard."""
+        self._rounds += 1
+        slots: list[list[Complex]] = []
+        while rest := exchanges[len(slots) :]:
+            spans = roll_call.arrange(rest, self.layout)
+            fitting = sum(span.stop <= self.longest_frame for span in spans)
+            slots += self._ask_at_once(rest[: max(1, fitting)])
+        return slots
+
+    def _ask_at_once(self, exchanges: Sequence[Exchange]) -> list[list[Complex]]:
         layout = self.layout
         frame, starts = roll_call.compose(exchanges, layout, self._config.radio.power)
         samples = self._play(frame, numbering.encode_message(exchanges[0].message))
@@ -64,7 +79,6 @@ class Air:
     def _play(self, frame: Complex, opening: list[int]) -> Complex | None:
         """Return what was heard during one pass of `frame`, whose first message is `opening`."""
         self._radio.transmit(frame)
-        self._frames += 1
         length = frame.shape[1]
         if self._radio.abilities.immediate:
             return self._radio.capture(length).samples

@@ -13,10 +13,9 @@ from dsp.link.roll_call import Exchange
 from hw_configs import Config, ConfigError
 from reader.loop.discovery.air import Air
 
-MOST_MESSAGES = 16  # in a frame
+MOST_MESSAGES = 16  # in a round
 
 _STEPS = (0, 2, 4, 6, 7)  # each half as fast as the last
-_LONGEST_SURVEY = 2**18  # samples, for the slower steps
 _MOST_TAGS = 256
 _FRESH_ROUNDS = 2
 _QUIET_ROUNDS = 3
@@ -40,7 +39,7 @@ class Census:
         self.found: dict[bytes, Sighting] = {}
         self._air, self._layout = air, air.layout
         # A reader that does not track the channel does not count on it to outlast a block.
-        longest = max(_LONGEST_SURVEY * config.scheme.tracking, air.layout.block_samples)
+        longest = air.longest_frame if config.scheme.tracking else air.layout.block_samples
         self._capacity = _capacities(air.layout, longest)
         self._spread = math.log2(air.layout.tags)
         self._unhushed: list[bytes] = []

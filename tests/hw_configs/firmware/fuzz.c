@@ -55,7 +55,7 @@ static void wait(tag_time ticks)
 
 static void chip(bool on)
 {
-    if (on && !lit) {
+    if ((on && !lit) || !below(2000)) {
         tag_rise(&tag, now);
         wake = tag_poll(&tag, now);
     }

@@ -132,6 +132,7 @@ def test_64_tags_whose_epcs_are_almost_alike():
     [
         ["frontend.loss_probability=0.3"],
         ["frontend.carrier_offset_hz=-500"],
+        ["scene.leakage_db=off", "scene.ambient_db=-65"],
         ["tags.clock_tolerance_ppm=10000", "scene.tag_clock_ppm=10000"],
         ["frame.line_code=miller2", "radio.power_dbm=-5", "scene.tag_sensitivity_dbm=off"],
     ],
@@ -178,6 +179,15 @@ def test_the_same_captures_give_the_same_frames_and_names():
     assert discover(config, recording) == discover(config, replay)
     assert len(replay.captures) == len(recording.captures)
     assert all(map(np.array_equal, replay.frames, recording.frames))
+
+
+def test_a_board_is_asked_for_no_longer_captures_than_the_loop_takes():
+    changes = ["radio.antennas=2", "tags.count=10", "scene.field_m=6", "board.blocks_per_capture=1"]
+    config = settings(*changes)
+    tape = Tape(room(config, CyclicRadio))
+    assert discover(config, tape) == numbered(tape.source) == epcs(tape.source.world.tags)
+    longest = max(capture.samples.shape[1] for capture in tape.captures)
+    assert longest <= 2 * layout_for(config).block_samples
 
 
 def test_with_too_few_tags_the_run_goes_on(caplog):
