@@ -220,6 +220,20 @@ def _lateness(
 
 
 @kernel
+def _headroom(sums: Real, cycles: int, start: float, period: float, amplitude: float) -> float:
+    """Return by what factor, from 1 to 100, Miller's pilot is above the weakest useful signal."""
+    noise, count = 0.0, 8 * cycles - 10
+    for k in range(4, 4 + count):
+        # Chips two apart are equal, whatever the timing.
+        at = start + k * period
+        change = integral_to(sums, at + period) - integral_to(sums, at)
+        change -= integral_to(sums, at + 3 * period) - integral_to(sums, at + 2 * period)
+        noise += change * change / (2 * count)
+    factor = (amplitude * period) ** 2 * cycles / (8 * noise)
+    return min(factor, 100.0) if factor > 1.0 else 1.0
+
+
+@kernel
 def _track(
     sums: Real,
     cycles: int,
@@ -239,6 +253,11 @@ def _track(
         # A crystal needs only a look now and then.
         span, stride = 32, 32 * min(max(chips // 1024, 1), 8)
     wander = (min(_WANDER, 0.6 * clock_tolerance) * period) ** 2 / chips
+    if clock_tolerance > _CRYSTAL_TOLERANCE:
+        # The rate moves smoothly. A loop as wide as a random walk asks for would slip in noise.
+        wander *= 0.25 * min(1.0, 1000 / chips)
+        if cycles >= 4:
+            wander *= _headroom(sums, cycles, start, period, amplitude)
     jitter = cell * period**2 / 64  # of one transition, at the weakest useful signal
     groups = (chips - lead - cell) // stride + 1
     history, work = np.empty(6 * groups), np.empty(span)

@@ -58,7 +58,7 @@ def test_decisions_match_a_search_of_all_messages(cycles):
     assert wrong > 10
 
 
-@pytest.mark.parametrize(("cycles", "ebn0_db"), [(1, 6.0), (2, 9.0), (4, 9.0), (8, 9.0)])
+@pytest.mark.parametrize(("cycles", "ebn0_db"), [(1, 6.0), (2, 9.0), (4, 9.0), (8, 10.0)])
 @pytest.mark.parametrize(("tolerance", "wander"), [(3e-4, 0.0), (0.22, 0.025)])
 def test_bit_errors_are_within_1_db_of_theory(cycles, ebn0_db, tolerance, wander):
     rng, code, errors = np.random.default_rng(2), LineCode(cycles), 0
@@ -72,7 +72,9 @@ def test_bit_errors_are_within_1_db_of_theory(cycles, ebn0_db, tolerance, wander
 
     def theory(db):
         ratio = 10 ** (db / 10)
-        return 2 * norm.sf(np.sqrt(2 * ratio)) if cycles == 1 else norm.sf(np.sqrt(ratio))
+        # Miller's union bound: sequences one half bit apart cost 1/2 error a bit, two apart 5.
+        one, two = norm.sf(np.sqrt([ratio, 2 * ratio]))
+        return 2 * two if cycles == 1 else one / 2 + 5 * two
 
     assert theory(ebn0_db + 1) < errors / (120 * 300) < theory(ebn0_db - 1)
 
