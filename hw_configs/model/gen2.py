@@ -30,9 +30,10 @@ class Gen2Settings(Section):
     pulse_taris: float = setting(0.4, "PW: the width of a command's pulses.", 0.265, 0.525)
     session: int = setting(2, "The flag that marks tags as read in an inventory with ACK.", 0, 3)
     recover_collisions: bool = setting(True, "Acknowledge an RN16 taken from a collided slot.")
-    quiet_sweeps: int = setting(
-        2, "An inventory ends after this many sweeps of N beams with no answer.", 1, 1000
-    )
+    quiet_beams: int | None = setting(
+        None, "An inventory ends after so many beams with no answer; auto is 2 N, and at least 8.",
+        1, 10_000, none="auto",
+    )  # fmt: skip
     group_tags: int | None = setting(
         None, "The most tags that answer one Query in `run`; auto is N.", 1, 32, none="auto"
     )

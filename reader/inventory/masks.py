@@ -5,7 +5,10 @@ them into A and B of session 0, and a Query to each side shows who is there. Eve
 the flags that it uses, so the carrier may drop between frames.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
 
 from dsp.arrays import Complex
 from dsp.gen2.bits import as_hex
@@ -18,7 +21,7 @@ from hw_configs import Config
 from reader.inventory import tree
 from reader.inventory.air import Air
 from reader.inventory.result import Inventory, Sighting
-from reader.inventory.settings import beams, search_links
+from reader.inventory.settings import beams, quiet_beams, search_links
 from reader.inventory.tree import Question
 
 _SL = 4
@@ -26,13 +29,17 @@ _LONGEST_MASK = 255
 # A frame is closed at about this length. A board captures twice that, within a region's dwell.
 _STREAM_SCRIPT_S, _BOARD_SCRIPT_S = 0.1, 0.05
 _MUTING_TARIS = 330  # to allow for silencing one tag
-_CONFIRMATIONS = 2
 _MOST_FRUITLESS_BEAMS = 6
-_ATTEMPTS = 3  # at a frame's worth of questions, where samples are lost
+_ATTEMPTS = 3  # at a roll call, where samples are lost
 _ANSWERS = {(True, False): "1", (False, True): "0", (True, True): tree.BOTH}
 
-# A prefix of the bank, and either a bit to sort its tags by or None to hear them all.
-_Probe = tuple[str, int | None]
+
+class _Probe(NamedTuple):
+    """Sorts the tags whose bank starts with `prefix` by whether they hold `mask` at `pointer`."""
+
+    prefix: str
+    pointer: int = 0
+    mask: str = ""
 
 
 def select_mask(script: Script, mask: str, pointer: int = 0, *, within: bool = False) -> None:
@@ -56,7 +63,7 @@ class MaskInventory:
 
     def run(self) -> None:
         """Fill the result."""
-        enough = self._config.gen2.quiet_sweeps * self._config.radio.antennas
+        enough = quiet_beams(self._config)
         silent = fruitless = 0
         for beam in beams(self._config):
             prefixes, rung = self._roll_call(beam)
@@ -64,26 +71,25 @@ class MaskInventory:
                 silent += 1
             else:
                 # A tag that the last search failed on may need a sturdier link than it seems to.
-                link = self._links[min(rung + fruitless // 2, len(self._links) - 1)]
                 known = len(self._banks)
-                self._search(prefixes, link, beam)
+                self._search(prefixes, rung + fruitless // 2, beam)
                 silent, fruitless = 0, 0 if len(self._banks) > known else fruitless + 1
             self._result.complete = silent >= enough
             if self._result.complete or fruitless >= _MOST_FRUITLESS_BEAMS:
                 return
 
     def _roll_call(self, beam: Complex) -> tuple[list[str], int | None]:
-        """Return the prefixes where a new tag may be, and the first link that hears one clearly."""
+        """Return the prefixes where a new tag may be, and the first link that hears one."""
         prefixes, rungs = [], []
         for prefix in self._parts(""):
             for _ in range(_ATTEMPTS):
                 slots = self._call(prefix, beam)
                 if all(slots):
                     break
-            if any(slot is None or slot.occupied for slot in slots):
+            heard = [k for k, slot in enumerate(slots) if slot is None or slot.occupied]
+            if heard:
                 prefixes.append(prefix)
-                clear = [k for k, slot in enumerate(slots) if slot is None or slot.rank]
-                rungs.append(clear[0] if clear else len(slots) - 1)
+                rungs.append(heard[0])
         return prefixes, min(rungs, default=None)
 
     def _parts(self, prefix: str) -> list[str]:
@@ -103,36 +109,76 @@ class MaskInventory:
         playback = self._air.play(script)
         return [playback.slot(query, playback.background(quiet)) for quiet, query in windows]
 
-    def _search(self, prefixes: list[str], link: LinkSettings, beam: Complex) -> None:
+    def _search(self, prefixes: list[str], rung: int, beam: Complex) -> None:
         def ask(questions: list[Question]) -> list[str]:
-            probes = [(prefix, bit) for prefix, pointers in questions for bit in pointers]
-            answers = (_answer(*slots) for slots in self._probe(probes, link, beam))
-            return ["".join(next(answers) for _ in pointers) for _, pointers in questions]
+            links = [self._link(rung + question.silences) for question in questions]
+            answers = {}
+            for link in dict.fromkeys(links):
+                mine = [q for q, wanted in zip(questions, links, strict=True) if wanted == link]
+                probes = [_Probe(q.prefix, pointer, "1") for q in mine for pointer in q.pointers]
+                answers[link] = (_answer(*slots) for slots in self._probe(probes, link, beam))
+            return [
+                "".join(islice(answers[link], len(question.pointers)))
+                for question, link in zip(questions, links, strict=True)
+            ]
 
-        banks = [bank for bank in tree.search(prefixes, ask) if bank not in self._banks]
-        # The CRC holds. That a tag answers to the whole mask leaves no doubt.
-        heard = list(self._probe([(bank, None) for bank in banks], link, beam))
+        patterns = [self._guess(prefix, self._link(rung), beam) for prefix in prefixes]
+        banks = [bank for bank in tree.search(patterns, ask) if bank not in self._banks]
+        for link in (self._link(rung), self._links[-1]):
+            banks = self._confirm(banks, link, beam)
+
+    def _link(self, rung: int) -> LinkSettings:
+        return self._links[min(rung, len(self._links) - 1)]
+
+    def _guess(self, prefix: str, link: LinkSettings, beam: Complex) -> str:
+        """Return a pattern with the words that all new tags share with most of those found."""
+        if not self._banks or len(prefix) > 16:
+            return prefix
+        length = Counter(map(len, self._banks)).most_common(1)[0][0]
+        alike = [bank for bank in self._banks if len(bank) == length]
+        probes = [
+            _Probe(prefix, k, Counter(bank[k : k + 16] for bank in alike).most_common(1)[0][0])
+            for k in range(16, length, 16)
+        ]
+        words = [
+            probe.mask if _answer(*slots) == "1" else tree.UNKNOWN * 16
+            for probe, slots in zip(probes, self._probe(probes, link, beam), strict=True)
+        ]
+        # Without the PC, even the length is open.
+        return (
+            prefix if tree.UNKNOWN in words[0] else prefix.ljust(16, tree.UNKNOWN) + "".join(words)
+        )
+
+    def _confirm(self, banks: list[str], link: LinkSettings, beam: Complex) -> list[str]:
+        """Accept the banks to whose whole mask a tag answers twice, and return the others."""
+        heard, doubtful = list(self._probe(list(map(_Probe, banks)), link, beam)), []
         for bank, slots in zip(banks, heard, strict=True):
             replies = [found[0] for slot in slots if slot and (found := separate_replies(slot))]
-            if len(replies) == _CONFIRMATIONS:
-                self._banks.append(bank)
-                epc, pc = as_hex(bank[32:]), int(bank[16:32], 2)
-                for reply in replies:
-                    self._result.add(Sighting(epc, pc, reply.channel, beam, reply.blf_hz))
+            if len(replies) < len(slots):
+                doubtful.append(bank)
+                continue
+            self._banks.append(bank)
+            epc, pc = as_hex(bank[32:]), int(bank[16:32], 2)
+            for reply in replies:
+                self._result.add(Sighting(epc, pc, reply.channel, beam, reply.blf_hz))
+        return doubtful
 
     def _probe(
         self, probes: Sequence[_Probe], link: LinkSettings, beam: Complex
     ) -> Iterator[list[Slot | None]]:
-        """Yield two slots for each probe: those of 1 and of 0, or two of all its tags."""
+        """Yield the slots of each probe's matching and other tags. With no mask, both have all."""
         while probes:
-            script, windows, chosen = self._air.script(link, beam), list[list[int]](), None
-            quiet = script.quiet()
-            for prefix, bit in probes:
+            script, windows = self._air.script(self._links[0], beam), list[list[int]]()
+            script.use(link)
+            quiet, chosen = script.quiet(), None
+            for prefix, pointer, mask in probes:
                 if prefix != chosen:
+                    script.use(self._links[0])
                     self._choose(script, chosen := prefix)
-                script.send(Select(target=0, pointer=bit or 0, mask="" if bit is None else "1"))
-                windows.append([script.query(), script.query(target=int(bit is not None))])
-                if script.duration_s > self._script_s and len(windows) >= 2:
+                    script.use(link)
+                script.send(Select(target=0, pointer=pointer, mask=mask))
+                windows.append([script.query(), script.query(target=int(bool(mask)))])
+                if script.duration_s > self._script_s and len(windows) >= 3:
                     break
             self._result.probes += 2 * len(windows)
             playback = self._air.play(script)

@@ -17,7 +17,7 @@ _SLOWEST_HZ = 40e3
 _USUAL_HZ = 160e3
 _SAMPLES_PER_CYCLE = 10  # of the link frequency, below which collisions no longer come apart
 _SAMPLES_PER_TARI = 12
-_STURDIEST = LineCode(8, long_pilot=True)
+_STURDIEST = LineCode(8)
 
 
 def ack_link(config: Config) -> LinkSettings:
@@ -56,6 +56,11 @@ def beams(config: Config) -> Iterator[Complex]:
         # Fixed, so that a recording replays.
         phases = np.random.default_rng(sweep).random(antennas)
         yield from fourier * np.exp(2j * np.pi * (phases - phases[0]))
+
+
+def quiet_beams(config: Config) -> int:
+    """Return how many beams in a row must go unanswered. With one antenna, only time helps."""
+    return config.gen2.quiet_beams or max(2 * config.radio.antennas, 8)
 
 
 def _code(config: Config, usual: str) -> LineCode:

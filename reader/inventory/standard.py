@@ -12,7 +12,7 @@ from dsp.gen2.slots import Background, SlotClass
 from hw_configs import Config
 from reader.inventory.air import Air
 from reader.inventory.result import Inventory, Sighting
-from reader.inventory.settings import ack_link, beams
+from reader.inventory.settings import ack_link, beams, quiet_beams
 
 LATE_ACK = "late-ack"
 _Q_STEP = 0.4
@@ -77,7 +77,7 @@ class StandardInventory:
 
     def run(self) -> None:
         """Fill the result. Raises TooSlow if the radio does not keep its turnaround."""
-        enough = self._config.gen2.quiet_sweeps * self._config.radio.antennas
+        enough = quiet_beams(self._config)
         for beam in islice(beams(self._config), 2 * self._config.radio.antennas):
             script = self._air.script(self._link, beam)
             script.send(Select(target=self._session, pointer=0))

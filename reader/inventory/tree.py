@@ -17,7 +17,7 @@ _HEAD_BITS = 32
 _LENGTH = slice(16, 21)
 _ALL = 528
 _BATCHES = (2, 4, _ALL)  # a branch that does not split is probably one tag, and is asked for more
-_MOST_SILENCES = 2
+_MOST_SILENCES = 3
 MAX_BRANCHES = 8192
 
 
@@ -26,6 +26,8 @@ class Question(NamedTuple):
 
     prefix: str
     pointers: list[int]
+    silences: int
+    """How often most such questions went unanswered; the tags may need a sturdier link."""
 
 
 Oracle = Callable[[list[Question]], list[str]]
@@ -38,32 +40,41 @@ class _Branch:
     batch: int = 0
     silences: int = 0
 
+    def __post_init__(self) -> None:
+        self._extend()
+
+    def _extend(self) -> None:
+        """The PC says how long the bank is."""
+        if not self.pattern[_LENGTH].strip("01"):
+            length = _HEAD_BITS + 16 * int(self.pattern[_LENGTH], 2)
+            self.pattern = self.pattern.ljust(length, UNKNOWN)
+
     @property
     def prefix(self) -> str:
         return self.pattern[: len(self.pattern) - len(self.pattern.lstrip("01"))]
 
     def question(self) -> Question:
         unknown = [k for k, bit in enumerate(self.pattern) if bit == UNKNOWN]
-        return Question(self.prefix, unknown[: _BATCHES[self.batch]])
+        return Question(self.prefix, unknown[: _BATCHES[self.batch]], self.silences)
 
     def learn(self, pointers: list[int], answers: str) -> None:
         bits = list(self.pattern)
         for pointer, answer in zip(pointers, answers, strict=True):
             bits[pointer] = answer
         self.pattern = "".join(bits)
-        if not self.pattern[_LENGTH].strip("01"):
-            length = _HEAD_BITS + 16 * int(self.pattern[_LENGTH], 2)
-            self.pattern = self.pattern.ljust(length, UNKNOWN)
+        self._extend()
         self.silences += answers.count(UNKNOWN) > len(answers) / 2
 
 
-def search(prefixes: Iterable[str], ask: Oracle) -> list[str]:
-    """Return the banks, as bits, that start with one of `prefixes` and whose stored CRC holds.
+def search(patterns: Iterable[str], ask: Oracle) -> list[str]:
+    """Return the banks, as bits, that fit one of `patterns` and whose stored CRC holds.
 
+    A pattern has the first bits of the part of the tree to search, and may go on with UNKNOWN
+    and with bits that all tags there share.
     Wrong or missing answers lose tags, which a later search must find.
     """
     last = len(_BATCHES) - 1
-    branches = [_Branch(prefix.ljust(_HEAD_BITS, UNKNOWN), last) for prefix in prefixes]
+    branches = [_Branch(pattern.ljust(_HEAD_BITS, UNKNOWN), last) for pattern in patterns]
     banks, count = [], 0
     while branches and count < MAX_BRANCHES:
         questions = [branch.question() for branch in branches]
@@ -92,7 +103,4 @@ def _grow(branch: _Branch) -> list[_Branch]:
         branch.batch = min(branch.batch + 1, len(_BATCHES) - 1)
         return [branch]
     rest = branch.pattern[len(prefix) + 1 :].replace(BOTH, UNKNOWN)
-    children = [_Branch(prefix + bit + rest) for bit in "01"]
-    for child in children:
-        child.learn([], "")  # the split may have settled the length
-    return children
+    return [_Branch(prefix + bit + rest, silences=branch.silences) for bit in "01"]
