@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from reader.loop.results import BlockResult, Fault, TurnResult
     from reader.radios.contract import Abilities, Capture, Radio
     from reader.radios.open import open_radio
+    from reader.recording import Recorder, Replay
+    from reader.telemetry import Publisher
 
 __all__ = [
     "Abilities",
@@ -18,9 +20,12 @@ __all__ = [
     "Fault",
     "InputError",
     "Packet",
+    "Publisher",
     "Radio",
     "RadioError",
     "Reader",
+    "Recorder",
+    "Replay",
     "TurnResult",
     "open_radio",
 ]
@@ -32,6 +37,8 @@ _MODULES = {
     "reader.loop.results": ("BlockResult", "Fault", "TurnResult"),
     "reader.radios.contract": ("Abilities", "Capture", "Radio"),
     "reader.radios.open": ("open_radio",),
+    "reader.recording": ("Recorder", "Replay"),
+    "reader.telemetry": ("Publisher",),
 }
 
 

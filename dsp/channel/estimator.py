@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from dsp.arrays import Complex, Real
 from dsp.channel.rank_one import fit_rank_one
+from dsp.jit import kernel
 
 METHODS = ("ls", "paper", "single-pilot")
 
@@ -102,23 +103,21 @@ class Estimator:
         design = np.column_stack([np.ones(slots), self.preamble])
         self._solve = _slot_solver(design, weights, method)
         self.slot_gains = (np.abs(self._solve[1:]) ** 2 / weights).sum(axis=1)
-        self._pilot_gain = float((np.abs(self.despread) ** 2).sum()) / rank
+        self._gains = self.slot_gains * (np.abs(self.despread) ** 2).sum() / rank
 
         # Noise is measured in what no choice of the unknowns could have explained.
-        self._weights = weights
-        self._fitted_slots = design @ _slot_solver(design, weights, "ls")
         self._spare_samples = slots * self.pilots.shape[1] - design.shape[1] * rank
+        fitted_slots = design @ _slot_solver(design, weights, "ls")
+        maps = (self.pilots, self.despread.T, self._solve, fitted_slots)
+        self._operators = (
+            *(np.array(matrix, order="C") for matrix in maps),
+            weights / max(self._spare_samples, 1),
+        )
 
     def __call__(self, received: Complex) -> Estimate:
         """Estimate from `received`, (slots, N, T)."""
-        slots, antennas, _ = self.shape
-        per_slot = (received @ self.despread).reshape(slots, -1)
-        solved = (self._solve @ per_slot).reshape(-1, antennas, antennas)
-        fitted = (self._fitted_slots @ per_slot).reshape(slots, antennas, antennas)
-        residual = (received - fitted @ self.pilots).view(np.float64)
-        energy = self._weights @ (residual * residual).sum(axis=2)
-        noise = energy / self._spare_samples if self._spare_samples else None
-        return self.finish(solved[0], solved[1:], noise)
+        solved, noise = _least_squares(received, *self._operators)
+        return self.finish(solved[0], solved[1:], noise if self._spare_samples else None)
 
     def solve(self, received: Complex) -> tuple[Complex, Complex]:
         """Return the LS ambient, (N, N), and the tags' LS matrices, (M, N, N)."""
@@ -133,23 +132,58 @@ class Estimator:
             matrices = backward[:, :, None] * forward[:, None, :]
         else:
             backward, forward = fit_rank_one(matrices, reciprocal=self.reciprocal)
-        gains = self.slot_gains * self._pilot_gain
         unknowns = antennas if self.reciprocal else 2 * antennas - 1
         if noise is None:
             # With no spare samples, only the misfit of rank one is left to show the noise.
             spare = 0 if self._single else antennas**2 - unknowns
             misfit = np.abs(matrices - backward[:, :, None] * forward[:, None, :]) ** 2
-            level = np.mean(misfit.sum(axis=(1, 2)) / gains) / spare if spare else np.nan
+            level = np.mean(misfit.sum(axis=(1, 2)) / self._gains) / spare if spare else np.nan
             noise = np.full(antennas, level)
-        error = gains * (noise.sum() / antennas)
+        error = self._gains * (sum(noise.tolist()) / antennas)
         if self._single:
             error = error * _one_column_penalty(backward, int(self._active[0]))
         fit_error = error * (unknowns / antennas**2)
         return Estimate(backward, forward, ambient, matrices, noise, error, fit_error)
 
 
+@kernel
+def _least_squares(
+    received: Complex, pilots: Complex, despread: Complex, solve: Complex, fitted_slots: Complex,
+    weights: Real,
+) -> tuple[Complex, Real]:  # fmt: skip
+    """Return the ambient and the tags, (M + 1, N, N), and each channel's weighted residual."""
+    slots, antennas, length = received.shape
+    solved = np.zeros((len(solve), antennas, antennas), np.complex128)
+    noise = np.zeros(antennas)
+    per_slot, rest = np.empty((antennas, slots), np.complex128), np.empty(length, np.complex128)
+    for i in range(antennas):
+        for j in range(antennas):
+            for s in range(slots):
+                per_slot[j, s] = _dot(received[s, i], despread[j])
+            for k in range(len(solve)):
+                solved[k, i, j] = _dot(solve[k], per_slot[j])
+        for s in range(slots):
+            for t in range(length):
+                rest[t] = received[s, i, t]
+            for j in range(antennas):
+                gain = _dot(fitted_slots[s], per_slot[j])
+                for t in range(length):
+                    rest[t] -= gain * pilots[j, t]
+            for t in range(length):
+                noise[i] += weights[s] * (rest[t].real ** 2 + rest[t].imag ** 2)
+    return solved, noise
+
+
+@kernel
+def _dot(left: Complex, right: Complex) -> complex:
+    total = 0j
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
 def _finite(values: ArrayLike, name: str, dimensions: int) -> Complex:
-    array = np.asarray(values, np.complex128, order="C")
+    array = np.array(values, np.complex128, order="C")
     if array.ndim != dimensions or not array.size:
         raise ValueError(f"{name} must have {dimensions} axes, none empty, not {array.shape}.")
     if not np.isfinite(array).all():

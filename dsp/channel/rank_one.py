@@ -16,16 +16,13 @@ def fit_rank_one(matrices: Complex, *, reciprocal: bool) -> tuple[Complex, Compl
     This h is the principal eigenvector of the paper's real 2N x 2N matrix Z_k, found here as
     the first Takagi vector of the symmetric part of X_k, which costs less.
     """
-    matrices = np.ascontiguousarray(matrices, np.complex128)
-    backward = np.zeros(matrices.shape[:2], np.complex128)
-    forward = np.zeros_like(backward)
-    _fit_each(matrices, reciprocal, backward, forward)
-    return backward, forward
+    return _fit_each(np.ascontiguousarray(matrices, np.complex128), bool(reciprocal))
 
 
 @kernel
-def _fit_each(matrices: Complex, reciprocal: bool, backward: Complex, forward: Complex) -> None:
-    """Fill `backward` and `forward` as `fit_rank_one` describes."""
+def _fit_each(matrices: Complex, reciprocal: bool) -> tuple[Complex, Complex]:
+    backward = np.zeros(matrices.shape[:2], np.complex128)
+    forward = np.zeros(matrices.shape[:2], np.complex128)
     size = matrices.shape[1]
     scaled = np.empty((size, size), np.complex128)
     for k in range(len(matrices)):
@@ -52,6 +49,7 @@ def _fit_each(matrices: Complex, reciprocal: bool, backward: Complex, forward: C
         for i in range(size):
             u[i] *= gain
             v[i] = u[i] if reciprocal else v[i] * gain
+    return backward, forward
 
 
 @kernel

@@ -50,20 +50,27 @@ def detect(
         raise ValueError(f"the detector must be one of {', '.join(DETECTORS)}, not {method!r}")
     count, antennas = problem.backward.shape
     members = as_tags(tags, count)
-    size = len(members)
     f = as_array("precoder", precoder, complex, (antennas,))
     if not math.isfinite(np.vdot(f, f).real):
         raise ValueError("precoder holds NaN or infinity")
+    needed = None if needs is None else as_array("needs", needs, float, members.shape)
+    if needed is not None and not all(0 < need < math.inf for need in needed.tolist()):
+        raise ValueError("needs must be positive and finite linear SINRs")
+    return detect_unchecked(problem, f, members, method, needed)
+
+
+def detect_unchecked(
+    problem: Problem, precoder: Complex, members: Integers, method: str, needs: Real | None
+) -> Detection:
+    """`detect` for a loop that has built its arguments itself."""
+    size, antennas = len(members), len(precoder)
     memory = load(problem)
     field = memory.field
     field["size"][()] = size
     field["member"][:size] = members
-    field["f"][:antennas] = f / math.sqrt(problem.power)
+    field["f"][:antennas] = precoder * (1 / math.sqrt(problem.power))
     if needs is not None:
-        needed = as_array("needs", needs, float, (size,))
-        if not all(0 < need < math.inf for need in needed.tolist()):
-            raise ValueError("needs must be positive and finite linear SINRs")
-        field["order_need"][:size] = needed
+        field["order_need"][:size] = needs
         field["by_need"][()] = 1
     if method == "mmse":
         finish_detection(memory.block, True)

@@ -74,6 +74,32 @@ class Problem:
         arrays = (backward, forward, _covariance(self.noise, antennas), errors, weights, leakage)
         self.__dict__.update(backward=backward, forward=forward, _packed=arrays + self._scalars())
 
+    def with_block(
+        self,
+        backward: Complex,
+        forward: Complex,
+        covariance: Complex,
+        error_variance: Real | None = None,
+        leakage: Complex | None = None,
+        phase_noise: float = 0.0,
+    ) -> "Problem":
+        """This problem's limits and switches, with another block's measurements.
+
+        For speed nothing is copied or checked. The arrays must be contiguous, in double precision
+        and of this problem's size.
+        """
+        problem = object.__new__(Problem)
+        _, _, _, _, weights, _, *limits, _, residual, real, cancel = self.__dict__["_packed"]
+        errors = _NO_VALUES if error_variance is None else error_variance
+        ambient = _NO_LEAKAGE if leakage is None else leakage
+        packed = (backward, forward, covariance, errors, weights, ambient, *limits, phase_noise)
+        problem.__dict__.update(
+            self.__dict__, backward=backward, forward=forward, noise=covariance, leakage=leakage,
+            error_variance=error_variance, phase_noise=phase_noise,
+            _packed=(*packed, residual, real, cancel),
+        )  # fmt: skip
+        return problem
+
     def _scalars(self) -> tuple[Any, ...]:
         if not 0 < self.power < math.inf:
             raise ValueError(f"power must be positive and finite, not {self.power}")

@@ -55,12 +55,12 @@ def scheduler_for(layout: Layout, mode: str, steps: Sequence[int], reference: in
     # On average half a byte does not fit.
     wasted = layout.code.burst_chips(4) * layout.chip_samples * lengths
     ladder = Ladder(needed_sinr(layout) * np.maximum(speed, speed**0.5), 1 / lengths, wasted / room)
-    empty = layout.plan_samples(0, 0)
+    _, per_turn, per_grant = layout.plan_costs
     return Scheduler(
         mode,
         ladder,
-        group_overhead=(layout.plan_samples(1, 0) - empty + 2 * layout.turn_guard) / room,
-        grant_overhead=(layout.plan_samples(0, 1) - empty) / room,
+        group_overhead=(per_turn + 2 * layout.turn_guard) / room,
+        grant_overhead=per_grant / room,
         max_groups=layout.tags,
     )
 
@@ -93,10 +93,10 @@ def _room(layout: Layout, slot_scale: int) -> int:
 def _lengths(layout: Layout, call: Call, groups: Sequence[Group]) -> list[int]:
     """Return each group's quanta: its share of the room, less its own part of the plan."""
     room = _room(layout, call.slot_scale) / sum(group.share for group in groups)
-    empty = layout.plan_samples(0, 0)
+    _, per_turn, per_grant = layout.plan_costs
     lengths, owed = [], 0.0
     for group in groups:
-        owed += group.share * room - (layout.plan_samples(1, len(group.tags)) - empty)
+        owed += group.share * room - per_turn - per_grant * len(group.tags)
         lengths.append(int(owed / layout.quantum + 1e-9))
         owed -= lengths[-1] * layout.quantum
     return lengths

@@ -1,5 +1,7 @@
 """Subtract the ambient from a stretch of carrier."""
 
+import math
+
 import numpy as np
 
 from dsp.arrays import Complex
@@ -15,23 +17,25 @@ def drift_windows(samples: int, slowest_chip_samples: float) -> int:
     return max(1, int(samples // max(_LEAST_WINDOW, _WINDOW_CHIPS * slowest_chip_samples)))
 
 
+@kernel
 def subtract_ambient(envelope: Complex, windows: int) -> float:
-    """Remove what is constant or slow from `envelope`, (N, n) complex64, in place.
+    """Remove what is constant or slow from `envelope`, (N, n) contiguous complex64, in place.
 
     The slots give the ambient H_U f only to the accuracy of a weak tag's estimate, and it moves
     on after them. So it is measured again here, as a line through the means of `windows` equal
     parts. Returns how fast it turns, in cycles a sample, or 0 where that cannot be told.
     """
-    means = np.empty((len(envelope), windows), np.complex128)
-    for row, row_means in zip(envelope, means, strict=True):
-        remove_drift(row, row_means)
-    if windows < 4:
+    means = np.empty(windows, np.complex128)
+    beat, power = 0j, 0.0
+    for n in range(len(envelope)):
+        remove_drift(envelope[n], means)
+        # The first and last windows hold the guards, in which the tags are off.
+        for w in range(1, windows - 2):
+            beat += np.conj(means[w]) * means[w + 1]
+            power += means[w].real ** 2 + means[w].imag ** 2
+    if not beat.real**2 + beat.imag**2 > (_COHERENT * power) ** 2:
         return 0.0
-    # The first and last windows hold the guards, in which the tags are off.
-    beat = np.vdot(means[:, 1:-2], means[:, 2:-1])
-    if not abs(beat) > _COHERENT * np.vdot(means[:, 1:-2], means[:, 1:-2]).real:
-        return 0.0
-    return float(np.angle(beat)) / (2 * np.pi) * windows / envelope.shape[1]
+    return math.atan2(beat.imag, beat.real) / (2 * np.pi) * windows / envelope.shape[1]
 
 
 @kernel

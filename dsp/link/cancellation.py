@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsp.arrays import Bits, Complex, Real
+from dsp.arrays import Bits, Complex, Integers, Real
 from dsp.jit import kernel
 from dsp.linecode.demodulator import render
 from dsp.link.ambient import remove_drift
@@ -13,6 +13,29 @@ _PART_CHIPS = 4096
 _SHAPE_CHIPS = 1024  # a shorter burst cannot show the shape of its edges
 _REACH = 2  # samples to each side of the filter that shapes them
 _TAPS = 2 * _REACH + 1
+
+
+@kernel
+def predict_responses(
+    backward: Complex, forward: Complex, error_variance: Real, tags: Integers, precoder: Complex,
+    amplitude: float, bias: float,
+) -> tuple[Complex, Real]:  # fmt: skip
+    """Return amplitude * u (v^T f) of some tags, (K, N), and one entry's error variance, (K,).
+
+    `bias` is the share of a response's power by which it is wrong even with exact channels.
+    """
+    antennas = len(precoder)
+    responses, variance = np.empty((len(tags), antennas), np.complex128), np.zeros(len(tags))
+    for k in range(len(tags)):
+        lit = 0j
+        for n in range(antennas):
+            lit += amplitude * forward[tags[k], n] * precoder[n]
+        for n in range(antennas):
+            responses[k, n] = entry = backward[tags[k], n] * lit
+            sent = precoder[n].real ** 2 + precoder[n].imag ** 2
+            variance[k] += amplitude**2 * error_variance[tags[k]] * sent
+            variance[k] += bias * (entry.real**2 + entry.imag**2) / antennas
+    return responses, variance
 
 
 @kernel

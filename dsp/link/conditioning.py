@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from dsp.arrays import Complex, Real
+from dsp.arrays import Complex, Integers, Real
 from dsp.jit import kernel
 from dsp.link.layout import Layout
 
@@ -41,9 +41,17 @@ class Conditioner:
 
     def __call__(self, samples: Complex, start: int) -> Complex:
         """Return the envelope of `samples`, (N, n), which begin at sample `start` of a block."""
-        out = np.empty(samples.shape, np.complex64)
-        _condition(np.ascontiguousarray(samples), self._dc, self._image, self._mixer[start:], out)
-        return out
+        samples = np.ascontiguousarray(samples)
+        return _condition(samples, 0, samples.shape[1], start, self._dc, self._image, self._mixer)
+
+    def part(self, block: Complex, start: int, stop: int) -> Complex:
+        """Return the envelope of a part of `block`, (N, n), which must be contiguous."""
+        return _condition(block, start, stop, 0, self._dc, self._image, self._mixer)
+
+
+def peak(block: Complex, start: int, stop: int) -> float:
+    """Return the largest |I| or |Q| in a part of `block`, (N, n), or inf if one is not finite."""
+    return _peak(block.view(np.int32), 2 * start, 2 * stop)
 
 
 @cache
@@ -62,9 +70,26 @@ def _turn_mixer(carrier: Complex, offset: float, mixer: Complex) -> None:
 
 
 @kernel
-def _condition(samples: Complex, dc: Complex, image: Complex, mixer: Complex, out: Complex) -> None:
-    for n in range(samples.shape[0]):
-        row, result, offset, mirror = samples[n], out[n], dc[n], image[n]
+def _condition(
+    samples: Complex, start: int, stop: int, origin: int, dc: Complex, image: Complex,
+    mixer: Complex,
+) -> Complex:  # fmt: skip
+    out = np.empty((len(samples), stop - start), np.complex64)
+    turns = mixer[origin + start :]
+    for n in range(len(samples)):
+        row, result, offset, mirror = samples[n, start:stop], out[n], dc[n], image[n]
         for t in range(len(row)):
             centred = row[t] - offset
-            result[t] = (centred - mirror * np.conj(centred)) * mixer[t]
+            result[t] = (centred - mirror * np.conj(centred)) * turns[t]
+    return out
+
+
+@kernel
+def _peak(words: Integers, start: int, stop: int) -> float:
+    # As integers, floats without their signs keep their order, and NaN comes last.
+    largest = np.int32(0)
+    for n in range(len(words)):
+        row = words[n, start:stop]
+        for t in range(len(row)):
+            largest = max(largest, np.int32(row[t] & 0x7FFFFFFF))
+    return float(np.int32(min(largest, 0x7F800000)).view(np.float32))

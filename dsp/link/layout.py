@@ -105,11 +105,26 @@ class Layout:
 
     def plan_start(self, slot_scale: int) -> int:
         """Return where the pilots end."""
-        return self.slot_start(self.slots, slot_scale) + self.settle_samples
+        return self._plan_starts[slot_scale]
+
+    @cached_property
+    def _plan_starts(self) -> list[int]:
+        scales = range(len(SLOT_SCALES))
+        return [self.slot_start(self.slots, scale) + self.settle_samples for scale in scales]
 
     def plan_samples(self, turns: int, grants: int) -> int:
         """Return the length of a plan."""
-        return _plan_chips(self.antennas, self.tags, turns, grants) * self.beacon_chip_samples
+        empty, per_turn, per_grant = self.plan_costs
+        return empty + turns * per_turn + grants * per_grant
+
+    @cached_property
+    def plan_costs(self) -> tuple[int, int, int]:
+        """The length of an empty plan, and what each turn and each grant add to it."""
+        empty, turn, grant = (
+            _plan_chips(self.antennas, self.tags, *counts) * self.beacon_chip_samples
+            for counts in ((0, 0), (1, 0), (0, 1))
+        )
+        return empty, turn - empty, grant - empty
 
     def turn_edges(self, slot_scale: int, turns: Sequence[Turn]) -> list[int]:
         """Return where each turn starts, and where the last one ends."""
@@ -122,7 +137,11 @@ class Layout:
     def burst_bytes(self, turn_samples: int, step: int) -> int:
         """Count the bytes that a tag sends in a turn. With room for none it keeps silent."""
         chips = (turn_samples - 2 * self.turn_guard) // (self.chip_samples * RATE_STEPS[step])
-        return max(0, int(chips - self.code.burst_chips(0)) // (8 * self.code.chips_per_bit))
+        return max(0, (int(chips) - self._empty_burst_chips) // (16 * self.code.cycles))
+
+    @cached_property
+    def _empty_burst_chips(self) -> int:
+        return self.code.burst_chips(0)
 
     def turn_samples(self, burst_bytes: int, step: int) -> int:
         """Return the shortest turn that holds a burst."""

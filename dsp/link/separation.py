@@ -18,7 +18,7 @@ class Bursts(NamedTuple):
     """What K tags sent in one turn."""
 
     present: Flags  # (K,)
-    bits: Bits  # (K, longest burst), zero after each burst's end
+    data: Bits  # (K, longest burst), its bytes; zero after each burst's end
     sinr: Real  # (K,), linear, over one of the tag's own chips; NaN where it is not present
     responses: Complex  # (K, N), half of each tag's step, as fitted to its decoded chips
     response_variance: Real  # (K,), of one entry
@@ -55,31 +55,31 @@ def separate(
         refit: Fit each response again to the decoded chips.
         real_symbols: Count only the real part of G^H y as noise in the SINR.
     """
-    count = len(order)
-    bursts = Bursts(
-        np.zeros(count, np.bool_),
-        np.zeros((count, int(bits.max())), np.uint8),
-        np.zeros(count),
-        responses.copy(),
-        response_variance.copy(),
-        np.empty((count, KEPT_SYMBOLS), np.complex64),
-    )
-    _separate(
-        envelope, np.ascontiguousarray(detector.T, np.complex64), order.astype(np.int64),
-        chip_samples, bits, layout.code.cycles, layout.code.preamble, float(start),
-        float(start_tolerance), float(layout.clock_tolerance), windows, cancel, refit,
-        real_symbols, *bursts,
+    return Bursts(
+        *_separate(
+            envelope, np.ascontiguousarray(detector, np.complex128), order, responses,
+            response_variance, chip_samples, bits, layout.code.cycles, layout.code.preamble,
+            float(start), float(start_tolerance), float(layout.clock_tolerance), windows, cancel,
+            refit, real_symbols,
+        )
     )  # fmt: skip
-    return bursts
 
 
 @kernel
 def _separate(
-    envelope: Complex, filters: Complex, order: Integers, chip_samples: Real, bit_counts: Integers,
-    cycles: int, preamble: Bits, start: float, start_tolerance: float, clock_tolerance: float,
-    windows: int, cancel: bool, refit: bool, real_symbols: bool, present: Flags, bits: Bits,
-    sinr: Real, responses: Complex, variance: Real, symbols: Complex,
-) -> None:  # fmt: skip
+    envelope: Complex, detector: Complex, order: Integers, predicted: Complex, doubts: Real,
+    chip_samples: Real, bit_counts: Integers, cycles: int, preamble: Bits, start: float,
+    start_tolerance: float, clock_tolerance: float, windows: int, cancel: bool, refit: bool,
+    real_symbols: bool,
+) -> tuple[Flags, Bits, Real, Complex, Real, Complex]:  # fmt: skip
+    tags, longest = len(order), 0
+    for k in range(tags):
+        longest = max(longest, bit_counts[k])
+    present, sinr = np.empty(tags, np.bool_), np.empty(tags)
+    bits, data = np.empty(longest, np.uint8), np.zeros((tags, (longest + 7) // 8), np.uint8)
+    responses, variance = predicted.copy(), doubts.copy()
+    symbols = np.empty((tags, KEPT_SYMBOLS), np.complex64)
+    weights = np.empty(len(envelope), np.complex64)
     size = envelope.shape[1]
     stream = np.empty(size, np.complex64)
     real = np.empty(size, np.float32)
@@ -87,13 +87,17 @@ def _separate(
     for k in order:
         count = len(preamble) + (bit_counts[k] + 1) * 2 * cycles
         chips, edges = np.empty(count, np.uint8), np.empty(count + 1)
-        project(envelope, 0, filters[k], stream)
+        for n in range(len(weights)):
+            weights[n] = detector[n, k]
+        project(envelope, 0, weights, stream)
         for t in range(size):
             real[t] = stream[t].real
         present[k] = demodulate_into(
             real, cycles, preamble, chip_samples[k], start, start_tolerance, clock_tolerance,
-            bits[k, : bit_counts[k]], chips, edges,
+            bits[: bit_counts[k]], chips, edges,
         )[0]  # fmt: skip
+        for i in range(bit_counts[k]):
+            data[k, i >> 3] |= bits[i] << (7 - (i & 7))
         levels = _chip_means(stream, edges)
         sinr[k] = _measure_sinr(levels, chips, real_symbols) if present[k] else np.nan
         for i in range(symbols.shape[1]):
@@ -105,6 +109,7 @@ def _separate(
             envelope, real, count, chip_samples[k], responses[k], variance[k], refit,
             cancel and k != order[-1], stream,
         )  # fmt: skip
+    return present, data, sinr, responses, variance, symbols
 
 
 @kernel

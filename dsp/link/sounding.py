@@ -45,12 +45,15 @@ class Sounder:
         self._layout, self._pilots = layout, pilots
         self._method, self._reciprocal = method, reciprocal
         self._off = off_ratio / (1 - off_ratio) if method == "paper" else 0.0
+        self._spans = {
+            scale: slice(layout.slot_start(0, scale), layout.slot_start(layout.slots, scale))
+            for scale in layout.slot_scales
+        }
         self._prepared = lru_cache(maxsize=16)(self._prepare)
 
     def span(self, call: Call) -> slice:
         """Return the samples of a block that hold its slots."""
-        starts = (self._layout.slot_start(s, call.slot_scale) for s in (0, self._layout.slots))
-        return slice(*starts)
+        return self._spans[call.slot_scale]
 
     def __call__(self, envelope: Complex, call: Call, delay: float) -> Sounding:
         """Estimate from the `span` of a block, (N, n), that lags the frame by `delay` samples."""

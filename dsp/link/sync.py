@@ -35,9 +35,8 @@ def find_call(samples: Complex, layout: Layout, first: int, last: int) -> Arriva
         return None
     # Index 0 of `energy` is the chip at the start of the sync word of a frame at `first`.
     origin = first + layout.lead_chips * chip
-    window = np.nan_to_num(
-        samples[:, origin : last + layout.call_samples + chip], posinf=0, neginf=0
-    )
+    window = samples[:, origin : last + layout.call_samples + chip].copy()
+    window[~np.isfinite(window)] = 0
     if layout.carrier_cycles:
         # The receiver's DC offset would fill the silent chips where the leakage is weak.
         window -= window.mean(axis=1, keepdims=True)

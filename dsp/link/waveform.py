@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dsp.arrays import Complex
+from dsp.arrays import Bits, Complex
 from dsp.channel.pilots import orthogonal_pilots, single_pilot
+from dsp.jit import kernel
 from dsp.link import beacon
 from dsp.link.beacon import Call, Turn
 from dsp.link.layout import Layout
@@ -57,23 +58,48 @@ class Transmitter:
         layout = self.layout
         origin = layout.plan_start(call.slot_scale)
         tail = np.zeros((layout.antennas, layout.block_samples - origin), np.complex64)
-        self._write(beacon.PLAN_SYNC, beacon.encode_plan(turns, layout.tags), tail, origin)
-        starts = layout.turn_edges(call.slot_scale, turns)[: max(1, len(turns))]
-        stops = [*starts[1:], layout.block_samples]
-        for start, stop, precoder in zip(
-            starts, stops, precoders or [self.idle_precoder], strict=True
-        ):
-            column = precoder.astype(np.complex64)[:, None]
-            np.multiply(column, layout.carrier[start:stop], tail[:, start - origin : stop - origin])
+        start = self._write(beacon.PLAN_SYNC, beacon.encode_plan(turns, layout.tags), tail, origin)
+        lengths = [turn.quanta * layout.quantum for turn in turns[:-1]] + [layout.block_samples]
+        for length, precoder in zip(lengths, precoders or [self.idle_precoder], strict=True):
+            stop = min(start + length, tail.shape[1])
+            _beam(
+                np.ascontiguousarray(precoder, np.complex128),
+                layout.carrier,
+                origin,
+                start,
+                stop,
+                tail,
+            )
+            start = stop
         return tail
 
     def _write(self, sync: Sequence[int], bits: list[int], out: Complex, origin: int) -> int:
         """Put a message at the start of `out`, and return its length."""
         chips = np.frombuffer(beacon.to_chips(sync, bits, self.layout.lead_chips), np.uint8)
-        gate = chips.repeat(self.layout.beacon_chip_samples)
-        tones = self._tones[:, origin : origin + len(gate)]
-        np.multiply(tones, gate, out[: len(tones), : len(gate)])
-        return len(gate)
+        return _gate(chips, self.layout.beacon_chip_samples, self._tones, origin, out)
+
+
+@kernel
+def _gate(chips: Bits, chip_samples: int, tones: Complex, origin: int, out: Complex) -> int:
+    length = len(chips) * chip_samples
+    if length > out.shape[1]:
+        raise ValueError("The message is longer than its frame.")
+    for n in range(len(tones)):
+        for i in range(len(chips)):
+            for t in range(i * chip_samples, (i + chips[i]) * chip_samples):
+                out[n, t] = tones[n, origin + t]
+    return length
+
+
+@kernel
+def _beam(
+    precoder: Complex, carrier: Complex, origin: int, start: int, stop: int, out: Complex
+) -> None:
+    wave = carrier[origin + start :]
+    for n in range(len(out)):
+        row, gain = out[n, start:stop], np.complex64(precoder[n])
+        for t in range(len(row)):
+            row[t] = gain * wave[t]
 
 
 def beacon_tones(layout: Layout) -> Complex:

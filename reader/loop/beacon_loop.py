@@ -8,6 +8,7 @@ from dsp.arrays import Complex
 from dsp.link import beacon
 from dsp.link.airtime import Frame
 from dsp.link.beacon import Call
+from dsp.link.conditioning import peak
 from dsp.link.waveform import Transmitter
 from hw_configs import Config
 from reader.layouts import layout_for
@@ -19,7 +20,7 @@ from reader.loop.receiver import Receiver
 from reader.loop.results import BlockResult, Fault
 from reader.loop.uploads import UploadPolicy
 from reader.loop.warm_up import load_kernels
-from reader.radios.contract import CLIPPING_LEVEL, peak
+from reader.radios.contract import CLIPPING_LEVEL
 
 # A call's serial number is all that tells which f is on the air, so it must not come round
 # again while an older frame may still be waiting in the radio.
@@ -37,7 +38,7 @@ class BeaconLoop:
         rng: np.random.Generator,
     ) -> None:
         layout = layout_for(config)
-        load_kernels(layout)
+        load_kernels()
         self.names = list(config.tags.names) or [str(tag) for tag in range(layout.tags)]
         if config.tags.discover:
             from reader.loop.discovery import number_tags
@@ -70,15 +71,16 @@ class BeaconLoop:
         head = self._transmitter.head(call)
         self._radio.transmit(head)
         first = self._radio.capture(head.shape[1])
+        slots = np.ascontiguousarray(first.samples)
         result = self._new_result(first.time_s)
         frame = Frame(call)
-        if self._sound(first.samples, call, 0.0, result):
+        if self._sound(slots, call, 0.0, result):
             frame = self._planner.plan(self._receiver.knowledge, call, self._index, 0)
         tail = self._transmitter.tail(call, frame.turns, frame.precoders)
         self._radio.transmit(tail)
         rest = self._radio.capture(tail.shape[1])
         if not result.dropped:
-            self._read(np.concatenate((first.samples, rest.samples), axis=1), frame, 0.0, result)
+            self._read(np.concatenate((slots, rest.samples), axis=1), frame, 0.0, result)
         return result
 
     def _step_behind(self) -> BlockResult:
@@ -119,20 +121,20 @@ class BeaconLoop:
 
     def _sound(self, samples: Complex, call: Call, delay: float, result: BlockResult) -> bool:
         """Estimate the channels, unless the slots are damaged."""
-        slots = np.ascontiguousarray(samples[:, self._receiver.sounder.span(call)])
-        level = peak(slots)
+        span = self._receiver.sounder.span(call)
+        level = peak(samples, span.start, span.stop)
         if not math.isfinite(level):
             _drop(result, Fault.NOT_FINITE)
         elif level >= CLIPPING_LEVEL:
             _drop(result, Fault.CLIPPING)
         else:
-            self._receiver.sound(slots, call, delay, result)
+            self._receiver.sound(samples, call, delay, result)
         return not result.dropped
 
     def _read(self, samples: Complex, frame: Frame, delay: float, result: BlockResult) -> None:
         result.frame, result.samples = frame, samples
         result.frame_changed, self._on_air = frame is not self._on_air, frame
-        level = peak(samples)
+        level = peak(samples, 0, self._layout.block_samples)
         if not math.isfinite(level):
             _drop(result, Fault.NOT_FINITE)
             return

@@ -83,7 +83,7 @@ class Framer:
             self._time_s(start),
             # The frame is not where the last one ended, so samples went missing without a flag.
             Fault.LOST_SAMPLES if slipped else None,
-            samples=self._buffer[:, start : start + length],
+            samples=self._buffer[:, start : start + length].copy(),
             call=arrival.call,
             delay=0.0 if self._radio.abilities.aligned else arrival.start - start,
             follows_on=expected is not None,

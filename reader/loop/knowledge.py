@@ -9,20 +9,17 @@ import numpy as np
 from dsp.arrays import Complex, Flags, Integers, Real
 from dsp.channel.estimator import Estimate
 from dsp.channel.rank_one import fit_rank_one
+from dsp.channel.survey import Findings, Survey
 from dsp.channel.tracking import ChannelTracker
 from dsp.design.problem import Problem
+from dsp.link.cancellation import predict_responses
 from dsp.link.layout import RATE_STEPS, Layout
 from hw_configs import Config
 from reader.loop.results import Fault
 
-_NOISE_SMOOTHING = 0.2
-_NOISE_JUMP = 2.0  # a change by more than this factor is believed at once
 _INTERFERENCE = 4.0  # a rise of the noise by this factor is reported
-_DEAD = 1e-4  # a channel that hears this much less of the pilots than the mean is dead
 _LEAKAGE_LIMIT = 0.8**2  # of full scale, which leaves room for the tags and for an old f
 _GHOST_TURNS = 3
-_ALIKE = 0.9
-_TWIN_REVIEW_BLOCKS = 4
 _MOST_AGEING = 0.02  # of a tag's power; channels that change more are taken to do so between blocks
 MID_BLOCK = 0.5
 
@@ -45,10 +42,7 @@ class Knowledge:
     """Channel estimates, noise and the tags' presence. It learns from samples alone."""
 
     estimate: Estimate
-    present: Flags  # (M,)
-    strength: Real  # (M,), |u|^2 |v|^2
-    ambient_power: Real  # (N,), the squared norm of each row of the ambient
-    noise: Real  # (N,), the variance of one sample
+    findings: Findings
 
     def __init__(self, config: Config, layout: Layout, *, refit: bool) -> None:
         """`refit` allows tracking and calibration to replace the channels that are given."""
@@ -56,17 +50,24 @@ class Knowledge:
         self._refit, self.tracking = refit, refit and config.scheme.tracking
         self._tracker = ChannelTracker()
         self.chain_ratios: Complex | None = None  # (N,), v / u of every tag, where calibrated
-        self._weights = np.array(config.tags.weights) if config.tags.weights else None
         self._blurred = bool(layout.lateness or layout.clock_tolerance or layout.settle_samples)
         self._amplitude = 0.5 - self._blurred * _EDGE_LOSS_SAMPLES / max(layout.chip_samples, 2) / 2
         self.self_noise = _SELF_NOISE * self._blurred
-        # Noise alone seldom has a larger |u v^T|^2, in units of one entry's error variance.
-        root = math.sqrt(layout.antennas)
-        edge = math.sqrt(2) * root + 1.9 if config.radio.reciprocal else 2 * root + 1.3
-        self._threshold = edge**2
-        self._updates = 0
+        self._survey = Survey(layout.antennas, layout.tags, reciprocal=config.radio.reciprocal)
         self._missed_turns = [0] * layout.tags
-        self._ghost_strength = np.zeros(layout.tags)
+        scheme, blank = config.scheme, np.zeros((layout.tags, layout.antennas), np.complex128)
+        self._limits = Problem(
+            blank,
+            blank,
+            self._power,
+            1.0,
+            antenna_power=1.0,
+            leakage_limit=_LEAKAGE_LIMIT if scheme.robust else math.inf,
+            weights=np.array(config.tags.weights) if config.tags.weights else None,
+            real_symbols=scheme.widely_linear,
+            cancel=scheme.cancellation,
+            cancel_residual=_CANCEL_RESIDUAL * self._blurred,
+        )
         self.reset()
 
     def reset(self) -> None:
@@ -74,11 +75,20 @@ class Knowledge:
         self._last_s: float | None = None
         self.memory_blocks = 1.0  # over how many blocks the weakest tag is in effect averaged
         self._tracker.reset()
+        self._survey.noise[:] = 0
+
+    @property
+    def present(self) -> Flags:
+        """Whether each tag answered in the slots, (M,)."""
+        return self.findings.present
+
+    @property
+    def noise(self) -> Real:
+        """The noise variance of one sample on each channel, (N,)."""
+        return self._survey.noise
 
     def update(self, measured: Estimate, phase_noise: float, time_s: float) -> list[Fault]:
         """Take in one block's estimate. Returns the faults that it shows."""
-        faults = self._update_noise(measured)
-        self._phase_noise = phase_noise
         if math.isnan(measured.error_variance[0]):
             measured = replace(measured, error_variance=np.zeros(self._layout.tags))
         floor = measured.error_variance
@@ -88,13 +98,13 @@ class Knowledge:
         elif self.chain_ratios is not None and self._refit:
             backward, forward = self._fit(measured.matrices)
             measured = replace(measured, channels=backward, forward=forward)
-        self.estimate, self._last_s = measured, time_s
+        self.estimate, self._phase_noise, self._last_s = measured, phase_noise, time_s
         self._outlooks: dict[float, Outlook] = {}
-        self.strength = _norms(measured.channels) * _norms(measured.forward)
-        self._ghost_strength *= 0.9
-        self.present = self.strength > np.maximum(self._threshold * floor, self._ghost_strength)
-        self._updates += 1
-        if self._updates % _TWIN_REVIEW_BLOCKS == 0 and self._has_twins():
+        self.findings = findings = self._survey(measured, floor)
+        faults = [Fault.INTERFERENCE] if findings.noise_rise > _INTERFERENCE else []
+        if findings.dead_antenna:
+            faults.append(Fault.DEAD_ANTENNA)
+        if findings.twins:
             faults.append(Fault.SAME_CHANNEL)
         return faults
 
@@ -107,7 +117,7 @@ class Knowledge:
             tracker, antennas = self._tracker, self._layout.antennas
             # The channel strays from its course, and moves along it while the tags speak.
             moved = tracker.drift_variance * after_blocks**2 + tracker.speed_variance / 12
-            moved = np.minimum(moved * antennas**2, _MOST_AGEING * self.strength)
+            moved = np.minimum(moved * antennas**2, _MOST_AGEING * self.findings.strength)
             self._outlooks[after_blocks] = Outlook(
                 *self._fit(tracker.ahead(after_blocks)),
                 estimate.error_variance + moved / (2 * antennas - 1),
@@ -119,43 +129,36 @@ class Knowledge:
     ) -> Problem:
         """Return the design problem over one chip at a step of the ladder.
 
-        `margins`, (M,), weaken the tags that have done worse than was predicted.
+        `margins`, (M, 1), are amplitudes that weaken the tags that did worse than predicted.
         """
-        scheme, length = self._config.scheme, RATE_STEPS[step]
         backward, forward, error_variance = self.outlook(after_blocks)
-        noise = self.noise / (self._layout.chip_samples * length)
-        gains = self._amplitude if margins is None else self._amplitude * np.sqrt(margins)[:, None]
-        robust = scheme.robust
-        return Problem(
-            backward * gains,
+        # Averaging over a chip divides the noise. Raising all else instead takes fewer steps.
+        length = RATE_STEPS[step]
+        samples = self._layout.chip_samples * length
+        gain = self._amplitude * math.sqrt(samples)
+        backward = backward * (gain if margins is None else gain * margins)
+        if not self._config.scheme.robust:
+            white = self.findings.mean_noise * np.eye(self._layout.antennas, dtype=np.complex128)
+            return self._limits.with_block(backward, forward, white)
+        return self._limits.with_block(
+            backward,
             forward,
-            self._power,
-            noise if robust else float(noise.mean()),
-            error_variance=error_variance * self._amplitude**2 if robust else None,
-            antenna_power=1.0,
-            leakage=self.estimate.ambient if robust else None,
-            leakage_limit=_LEAKAGE_LIMIT if robust else math.inf,
+            self._survey.covariance,
+            error_variance * gain**2,
+            self.estimate.ambient,
             # Phase noise is of low frequency, so a longer chip averages less of it away.
-            phase_noise=self._phase_noise / math.sqrt(length) if robust else 0.0,
-            weights=self._weights,
-            real_symbols=scheme.widely_linear,
-            cancel=scheme.cancellation,
-            cancel_residual=_CANCEL_RESIDUAL * self._blurred,
+            self._phase_noise / math.sqrt(length) * samples,
         )
 
-    def solo_snr(self) -> Real:
-        """Return each tag's SNR in one sample if it had the reader to itself, (M,)."""
-        scale = self._power * self._amplitude**2 * len(self.noise)
-        return self.strength * (scale / self.noise.sum())
+    @property
+    def weakest_snr(self) -> float:
+        """The weakest tag's SNR in one sample, if it had the reader to itself."""
+        return self.findings.weakest * self._power * self._amplitude**2 / self.findings.mean_noise
 
     def responses(self, tags: Integers, precoder: Complex) -> tuple[Complex, Real]:
         """Return half of each tag's step under `precoder`, (K, N), and its error variance, (K,)."""
-        backward, forward, error_variance = self.outlook(MID_BLOCK)
-        responses = backward[tags] * (forward[tags] @ precoder * self._amplitude)[:, None]
-        variance = error_variance[tags] * (0.25 * np.vdot(precoder, precoder).real)
-        if self._blurred:
-            variance += _FIT_BIAS * _norms(responses) / len(precoder)
-        return responses, variance
+        bias = _FIT_BIAS * self._blurred
+        return predict_responses(*self.outlook(MID_BLOCK), tags, precoder, self._amplitude, bias)
 
     def learn(self, tags: Integers, precoder: Complex, responses: Complex, variance: Real) -> None:
         """Take in the responses that were fitted to decoded data.
@@ -165,7 +168,7 @@ class Knowledge:
         """
         tracker = self._tracker
         expected = tracker.ahead(MID_BLOCK)[tags] @ precoder
-        scales = np.vecdot(responses, expected) / (_norms(responses) + 1e-300)
+        scales = np.vecdot(responses, expected) / (np.vecdot(responses, responses).real + 1e-300)
         drift = tracker.drift_variance[tags] * np.vdot(precoder, precoder).real
         tracker.observe(
             tags, precoder, responses * scales[:, None], 4 * variance + drift, MID_BLOCK
@@ -182,34 +185,7 @@ class Knowledge:
         for tag in silent - heard if heard else ():
             self._missed_turns[tag] = self._missed_turns[tag] + 1 if self.present[tag] else 0
             if self._missed_turns[tag] >= _GHOST_TURNS:
-                self._ghost_strength[tag] = 4 * self.strength[tag]
-
-    def _update_noise(self, measured: Estimate) -> list[Fault]:
-        heard = self.ambient_power = _norms(measured.ambient)
-        mean_heard = heard.sum() / len(heard)
-        # Without any noise, what is left is the rounding of single-precision samples.
-        noise = np.fmax(measured.noise_variance, 1e-15 * mean_heard + 1e-30)
-        faults = []
-        if heard.min() < _DEAD * mean_heard:
-            faults.append(Fault.DEAD_ANTENNA)
-            noise[heard < _DEAD * mean_heard] = noise.max()
-        if self._last_s is not None:
-            ratio = noise.sum() / self.noise.sum()
-            if ratio > _INTERFERENCE:
-                faults.append(Fault.INTERFERENCE)
-            if 1 / _NOISE_JUMP < ratio < _NOISE_JUMP:
-                noise = self.noise + _NOISE_SMOOTHING * (noise - self.noise)
-        self.noise = noise
-        return faults
-
-    def _has_twins(self) -> bool:
-        """Return whether two tags look alike both ways, so that no beam can tell them apart."""
-        if self._layout.antennas < 3:
-            return False  # with so few, that is the rule and no fault
-        u, v = self.estimate.channels[self.present], self.estimate.forward[self.present]
-        overlaps = np.abs((u @ u.conj().T) * (v @ v.conj().T)) ** 2
-        strength = self.strength[self.present]
-        return np.count_nonzero(overlaps > _ALIKE * np.outer(strength, strength)) > len(u)
+                self._survey.doubted[tag] = 4 * self.findings.strength[tag]
 
     def _fit(self, matrices: Complex) -> tuple[Complex, Complex]:
         if self.chain_ratios is None:
@@ -234,7 +210,3 @@ class Knowledge:
         return Estimate(
             backward, forward, measured.ambient, matrices, measured.noise_variance, error, fit_error
         )
-
-
-def _norms(rows: Complex) -> Real:
-    return np.vecdot(rows, rows).real

@@ -21,9 +21,9 @@ from reader.loop.plugins import Plugins
 
 _SHARING_LOSS = 2.5  # what a tag usually loses when it shares the beam
 _HYSTERESIS = 1.3
-_MARGIN_FLOOR = 0.05
-_MARGIN_RECOVERY = 1.03  # for each turn without a loss
-_MARGIN_CUT = 0.7  # for each turn with one
+_MARGIN_FLOOR = 0.22
+_MARGIN_RECOVERY = 1.015  # for each turn without a loss
+_MARGIN_CUT = 0.84  # for each turn with one
 _SLOT_REVIEW_BLOCKS = 8
 
 
@@ -43,7 +43,7 @@ class Planner:
             self._steps = [self._scheme.fixed_rate_step]
         self._reference = self._steps[0]
         self._schedulers: dict[int, Scheduler] = {}
-        self._margins = np.ones(layout.tags)
+        self._margins = np.ones((layout.tags, 1))  # amplitudes
         self._serial, self._slot_scale = -1, 0
         self._log_snr: list[float] = []  # of the weakest tag, since the slots were last reviewed
 
@@ -59,21 +59,20 @@ class Planner:
     def note_delivery(self, tag: int, failed: bool) -> None:
         """Give more margin to a tag that lost packets, and slowly take it back."""
         if self._scheme.rate_adaptation:
-            margin = self._margins[tag] * (_MARGIN_CUT if failed else _MARGIN_RECOVERY)
-            self._margins[tag] = min(1.0, max(_MARGIN_FLOOR, margin))
+            margin = self._margins.item(tag) * (_MARGIN_CUT if failed else _MARGIN_RECOVERY)
+            self._margins[tag, 0] = min(1.0, max(_MARGIN_FLOOR, margin))
 
     def plan(self, knowledge: Knowledge, call: Call, block: int, age_blocks: float) -> Frame:
         """Design the turns that follow `call`, on what is known in block number `block`.
 
         `age_blocks` is how many blocks later they are expected to be on the air.
         """
-        tags = np.flatnonzero(knowledge.present)
-        weakest_snr = float(knowledge.solo_snr()[tags].min()) if len(tags) else 0.0
+        (tags,) = knowledge.present.nonzero()
         if self._scheme.adaptive_estimation:
             self._review_slots(knowledge)
         if not len(tags):
             return Frame(call)
-        self._choose_reference(weakest_snr)
+        self._choose_reference(knowledge.weakest_snr)
         if self._reference not in self._schedulers:
             self._schedulers[self._reference] = scheduler_for(
                 self._layout, self._scheme.scheduling, self._steps, self._reference
@@ -82,7 +81,8 @@ class Planner:
         problem = knowledge.problem(self._reference, self._margins, age_blocks + MID_BLOCK)
         groups: Sequence[Group]
         if self._scheme.design == "fast" and self._plugins.design is None:
-            groups = scheduler.plan(problem, tags, self._scheme.design_budget_s)
+            some = tags if len(tags) < self._layout.tags else None
+            groups = scheduler.plan(problem, some, self._scheme.design_budget_s)
         else:
             groups = [self._single_group(problem, self._those_with_room(tags, block), scheduler)]
         return to_frame(self._layout, call, groups, self._steps, block)
@@ -102,9 +102,8 @@ class Planner:
         )
 
     def _review_slots(self, knowledge: Knowledge) -> None:
-        layout, snr = self._layout, knowledge.solo_snr()
-        heard = snr[knowledge.present] if knowledge.present.any() else snr
-        self._log_snr.append(math.log(max(float(heard.min()), 1e-12)))
+        layout = self._layout
+        self._log_snr.append(math.log(max(knowledge.weakest_snr, 1e-12)))
         if len(self._log_snr) < _SLOT_REVIEW_BLOCKS:
             return
         scale = choose_slot_scale(
@@ -131,7 +130,7 @@ class Planner:
     def _single_group(self, problem: Problem, tags: Integers, scheduler: Scheduler) -> Group:
         """Let all tags speak at once, under one of the paper's precoders or the user's."""
         backward, forward = problem.backward[tags], problem.forward[tags]
-        noise = float(np.mean(problem.noise).real)
+        noise = float(problem.noise_covariance.diagonal().real.mean())
         precoder = self._plugins.precoder(backward, forward, problem.power, noise)
         if precoder is None:
             precoder = design_transceiver(

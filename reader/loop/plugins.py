@@ -51,7 +51,7 @@ class Plugins:
 
 def _checked(value: Any, shape: tuple[int, ...], name: str) -> Complex:
     try:
-        array = np.array(value, np.complex128)
+        array = np.array(value, np.complex128, order="C")
     except (TypeError, ValueError):
         raise InputError(f"Your {name} must be an array, not {type(value).__name__}.") from None
     if array.shape != shape or not np.isfinite(array).all():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.arrays import Complex, Integers, Real
-from dsp.design.detectors import detect
+from dsp.design.detectors import detect_unchecked
 from dsp.link.airtime import Frame
 from dsp.link.ambient import drift_windows, subtract_ambient
 from dsp.link.beacon import Call, Turn
@@ -73,17 +73,15 @@ class Receiver:
         for assembler in self._assemblers:
             assembler.interrupt()
 
-    def sound(self, slots: Complex, call: Call, delay: float, result: BlockResult) -> None:
-        """Estimate the channels from the `Sounder.span` of a block, (N, n)."""
-        knowledge = self.knowledge
-        self._conditioner.measure(slots)
-        sounding = self.sounder(
-            self._conditioner(slots, self.sounder.span(call).start), call, delay
-        )
+    def sound(self, samples: Complex, call: Call, delay: float, result: BlockResult) -> None:
+        """Estimate the channels. `samples`, (N, n), start with the block and hold its slots."""
+        knowledge, span = self.knowledge, self.sounder.span(call)
+        self._conditioner.measure(samples[:, span])
+        sounding = self.sounder(self._conditioner.part(samples, span.start, span.stop), call, delay)
         estimate = self._plugins.estimate(sounding)
         result.faults += knowledge.update(estimate, sounding.phase_noise, result.time_s)
         result.estimate, result.present = knowledge.estimate, knowledge.present
-        leakage = max(knowledge.ambient_power.tolist()) * self._pilot_power
+        leakage = knowledge.findings.loudest_ambient * self._pilot_power
         result.leakage_dbfs = 10 * math.log10(max(leakage, 1e-30))
 
     def read(self, samples: Complex, frame: Frame, delay: float, result: BlockResult) -> None:
@@ -113,7 +111,7 @@ class Receiver:
         """
         layout = self._layout
         start, stop = span.start + layout.settle_samples, span.stop - layout.settle_samples
-        envelope = self._conditioner(samples[:, start:stop], start)
+        envelope = self._conditioner.part(samples, start, stop)
         windows = drift_windows(stop - start, layout.chip_samples * RATE_STEPS[step])
         return envelope, windows, subtract_ambient(envelope, windows)
 
@@ -130,7 +128,8 @@ class Receiver:
         layout, scheme, knowledge = self._layout, self._scheme, self.knowledge
         tags, slowness, bits, fastest, _ = speakers
         needs = RATE_STEPS[fastest] / slowness
-        detection = detect(knowledge.problem(fastest), precoder, tags, scheme.detector, needs)
+        problem = knowledge.problem(fastest)
+        detection = detect_unchecked(problem, precoder, tags, scheme.detector, needs)
         responses, variance = knowledge.responses(tags, precoder)
         detector = detection.detector
         if self._plugins.detector:
@@ -156,9 +155,9 @@ class Receiver:
         if scheme.data_aided and knowledge.tracking and good:
             fitted = bursts.responses[good], bursts.response_variance[good]
             knowledge.learn(tags[good], precoder, *fitted)
-        predicted = detection.sinr / (
-            (1 + knowledge.self_noise * detection.sinr) * RATE_STEPS[fastest]
-        )
+        predicted = detection.sinr / RATE_STEPS[fastest]
+        if knowledge.self_noise:
+            predicted /= 1 + knowledge.self_noise * detection.sinr
         measured = bursts.sinr / slowness
         rates_bps = self._top_rate_bps / slowness
         result.turns.append(
@@ -172,7 +171,7 @@ class Receiver:
         self, speakers: _Speakers, sinr: list[float], bursts: Bursts, result: BlockResult
     ) -> list[int]:
         """Pass the bursts on as packets. Returns the positions of those that lost none."""
-        data, good = np.packbits(bursts.bits, axis=1), []
+        data, good = bursts.data, []
         rows = zip(
             speakers.tags.tolist(), speakers.bits.tolist(), bursts.present.tolist(), strict=True
         )

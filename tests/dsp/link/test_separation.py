@@ -28,7 +28,7 @@ def read(responses, detector, noise, *, cancel, believed=None, real_symbols=True
         bits=np.full(2, BITS), start=3, start_tolerance=2, windows=4, cancel=cancel, refit=True,
         real_symbols=real_symbols,
     )  # fmt: skip
-    return bursts, (bursts.bits != bits).mean(axis=1)
+    return bursts, (np.unpackbits(bursts.data, axis=1) != bits).mean(axis=1)
 
 
 @pytest.mark.parametrize("real_symbols", [True, False])
