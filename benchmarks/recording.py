@@ -59,12 +59,10 @@ def main() -> None:
         print(f"{profile}: processing_ms, target: the median rises by under {TARGET_PERCENT} %")
         for figure in ("median", "mean", "p99"):
             plain, observed = (min(pair[side][figure] for pair in rounds) for side in (0, 1))
-            print(
-                f"  {figure:6} {plain:6.3f} -> {observed:6.3f}  {100 * (observed / plain - 1):+.1f} %"
-            )
-        print(
-            f"  CPU in other threads: {min(pair[1]['threads'] for pair in rounds):.3f} ms a block"
-        )
+            rise = 100 * (observed / plain - 1)
+            print(f"  {figure:6} {plain:6.3f} -> {observed:6.3f}  {rise:+.1f} %")
+        threads_ms = min(pair[1]["threads"] for pair in rounds)
+        print(f"  CPU in other threads: {threads_ms:.3f} ms a block")
 
 
 if __name__ == "__main__":

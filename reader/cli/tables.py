@@ -22,7 +22,7 @@ def totals_view(summary: dict[str, Any]) -> RenderableType:
     """Return a table with a row for each tag, and a few lines on the whole run."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column("tag", overflow="fold")
-    for title in ("SINR dB", "predicted", "packets", "failed", "missed", "goodput kbit/s"):
+    for title in ("SINR dB", "predicted", "packets", "failed", "missed", "kbit/s"):
         table.add_column(title, justify="right")
     for tag in summary["tags"]:
         table.add_row(
@@ -39,7 +39,7 @@ def totals_view(summary: dict[str, Any]) -> RenderableType:
         f"{summary['blocks_dropped']} dropped. "
         f"The weakest tag got {figure(summary['min_goodput_bps'] / 1e3)} kbit/s.",
         f"A block took {figure(times['median'], 2)} ms (99 %: {figure(times['p99'], 2)} ms), "
-        f"{figure(summary['realtime_factor'])} times real time. "
+        f"{figure(summary['realtime_factor'])} times real time.",
         f"New f every {figure(summary['update_period_ms'])} ms.",
     ]
     if summary["faults"]:

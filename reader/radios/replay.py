@@ -27,7 +27,8 @@ class ReplayRadio(Radio):
         self.abilities = abilities = recording.abilities
         # Stock tags answer commands, so their samples fit only the dialogue that took place.
         self._dialogue = recording.config.tags.kind != "beacon"
-        if abilities.immediate and not self._dialogue:
+        self._at_once = abilities.immediate and not self._dialogue
+        if self._at_once:
             # The f of a recorded block is fixed before its slots are read.
             self.abilities = replace(abilities, turnaround_s=1 / abilities.sample_rate_hz)
         self.transmitted: Complex | None = None
@@ -77,6 +78,11 @@ class ReplayRadio(Radio):
         # dropped this block, for its call or else for its slots, and so will the replay.
         return Frame(call._replace(serial=-1) if self._unknown else call)
 
+    def call_on_air(self) -> Call | None:
+        # A run that designed within the block never had to hear its call, which may be too faint.
+        frame = self._current.frame
+        return frame.call if frame and self._at_once else None
+
     def ends_with(self, time_s: float) -> bool:
         """Whether the block at `time_s` is the last that the live run read."""
         slack_s = 8 / self.abilities.sample_rate_hz
@@ -99,6 +105,10 @@ class ReplayRadio(Radio):
             self._frames.clear()
         self._current, self._following = entry, next(self._entries, None)
         self._waiting += entry.captures
+        if self._at_once and len(entry.captures) > 1:
+            # The slots and the data as one, so that a gap costs a whole block and not a part.
+            rest, slots = self._waiting.pop(), self._waiting.pop()
+            self._waiting.append(slots._replace(samples=slots.samples + rest.samples))
         self._unknown = entry.unknown_frame or (self._unknown and not entry.captures)
         if frame := entry.frame:
             known = self._frames.get(frame.call.serial)

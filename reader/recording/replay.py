@@ -69,25 +69,35 @@ class Replay(Reader):
 
     def summary(self) -> dict[str, Any]:
         """Return the totals, and under `replay` how the packets compare with the live run's."""
-        return super().summary() | {"replay": self._tally.counts.copy()}
+        counts = self._tally.counts
+        return super().summary() | {"replay": None if counts is None else dict(counts)}
 
 
 class _Tally:
     """Compares each block's packets with those that the live run had up to the same time."""
 
     def __init__(self, recording: Recording) -> None:
-        self.counts = {"packets_same": 0, "packets_gained": 0, "packets_lost": 0}
-        self._live = recording.packets()
-        self._next = next(self._live, None)
+        self.counts: Counter[str] | None = Counter(packets_same=0, packets_gained=0, packets_lost=0)
+        self._recording, self._live = recording, recording.packets()
+        self._next = self._read()
 
     def add(self, result: BlockResult) -> None:
         live, replayed = Counter[Packet](), Counter(result.packets)
         while self._next and self._next[0] < result.time_s + result.duration_s / 2:
             live[self._next[1]] += 1
-            self._next = next(self._live, None)
-        self.counts["packets_same"] += (live & replayed).total()
-        self.counts["packets_gained"] += (replayed - live).total()
-        self.counts["packets_lost"] += (live - replayed).total()
+            self._next = self._read()
+        if self.counts is not None:
+            self.counts["packets_same"] += (live & replayed).total()
+            self.counts["packets_gained"] += (replayed - live).total()
+            self.counts["packets_lost"] += (live - replayed).total()
+
+    def _read(self) -> tuple[float, Packet] | None:
+        try:
+            return next(self._live, None)
+        except InputError as error:  # a spreadsheet may have saved the table its own way
+            self._recording.notes.append(f"No comparison with the live run. {error}")
+            self.counts = None
+            return None
 
 
 def _check_changes(recorded: Config, wanted: Config) -> None:

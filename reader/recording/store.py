@@ -15,6 +15,7 @@ from reader.recording.metadata import Metadata
 from reader.telemetry.digest import hundredths, tag_figures
 
 _SNAPSHOT_BLOCKS = 200  # between a tag's snapshots; they come more often at the start
+_Placed = tuple[int, Capture]  # with the index of its first sample in the data files
 
 
 class Store:
@@ -41,7 +42,7 @@ class Store:
         self._samples = 0
         self._last_block: int | None = None
         self._unmarked_gap = False
-        self._latest: list[tuple[int, float, int]] = []  # a capture's start, time and length
+        self._latest: list[_Placed] = []
         self._snapshot_due = [0] * shape[0]
 
     def append(self, batch: Sequence[BlockResult]) -> None:
@@ -61,9 +62,9 @@ class Store:
                 latest = latest[-1:]
             for capture in result.captures:
                 stored.append((capture, position, gap))
-                latest.append((position, capture.time_s, capture.samples.shape[1]))
+                latest.append((position, capture))
                 position, gap = position + capture.samples.shape[1], False
-            self._add_rows(result, self._locate(result, latest), lines)
+            self._add_rows(result, latest, lines)
 
         pieces = {name: "".join(text).encode() for name, text in lines.items()}
         self._commit(pieces | self._binary(batch, [capture for capture, _, _ in stored]))
@@ -88,18 +89,18 @@ class Store:
                 pieces[name] = row.data
         return pieces
 
-    def _locate(self, result: BlockResult, latest: list[tuple[int, float, int]]) -> int | None:
+    def _locate(self, result: BlockResult, latest: list[_Placed]) -> int | None:
         """Return where a block's first sample is in the data files, if it is there."""
-        for start, time_s, count in reversed(latest):
-            offset = round((result.time_s - time_s) * self._rate_hz)
-            if 0 <= offset < count:
+        for start, capture in reversed(latest):
+            offset = round((result.time_s - capture.time_s) * self._rate_hz)
+            if 0 <= offset < capture.samples.shape[1]:
                 return start + offset
         return None
 
     def _add_rows(
-        self, result: BlockResult, start: int | None, lines: dict[str, list[str]]
+        self, result: BlockResult, latest: list[_Placed], lines: dict[str, list[str]]
     ) -> None:
-        key = f"{result.index},{result.time_s:.9f}"
+        key, start = f"{result.index},{result.time_s:.9f}", self._locate(result, latest)
         failed, snapshot = 0, False
         for tag in tag_figures(result):
             lines[names.TAGS].append(_row(key, *tag.values()))
@@ -114,7 +115,7 @@ class Store:
         lines[names.BLOCKS].append(
             _row(
                 key,
-                result.duration_s,
+                f"{result.duration_s:.9f}",
                 start,
                 int(result.dropped),
                 len(result.packets),
@@ -127,7 +128,9 @@ class Store:
             )
         )
         if snapshot:
-            lines[names.SNAPSHOTS].append(snapshot_line(result, start))
+            lines[names.SNAPSHOTS].append(
+                snapshot_line(result, _samples_start(result, start, latest))
+            )
             due = result.index + min(result.index + 1, _SNAPSHOT_BLOCKS)
             for turn in result.turns:
                 for heard in turn.tags[turn.sinr_measured > 0]:
@@ -146,6 +149,14 @@ class Store:
             raise
         for name, piece in pieces.items():
             self._sizes[name] += len(piece)
+
+
+def _samples_start(result: BlockResult, start: int | None, latest: list[_Placed]) -> int | None:
+    """Return where `result.samples` begin. With stock tags they are only a block's last part."""
+    if result.frame or result.samples is None:
+        return start
+    head = result.samples[:, :16]
+    return next((at for at, one in latest if np.array_equal(one.samples[:, :16], head)), None)
 
 
 def _row(*cells: object) -> str:

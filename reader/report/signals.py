@@ -1,11 +1,13 @@
 """Constellations and spectra, from the recorded samples of the blocks that have snapshots."""
 
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
-from dsp.arrays import Complex, Real
+from dsp.arrays import Complex, Integers, Real
+from dsp.gen2.baseband import Baseband
 from dsp.link.ambient import drift_windows, subtract_ambient
 from dsp.link.conditioning import Conditioner
 from reader.layouts import layout_for
@@ -14,7 +16,8 @@ from reader.recording import Recording
 from reader.recording.format import Snapshot
 
 _CHIPS_PER_BIT = (2, 4, 8, 16)  # FM0, and Miller 2, 4 and 8
-_LONGEST_TURN = 1 << 18  # samples that are looked at
+_SETTLE_S, _SHORTEST_REPLY_S = 40e-6, 250e-6  # of Gen2
+_LONGEST_TURN = 1 << 20  # samples that are looked at
 _SEGMENT = 512
 
 
@@ -52,75 +55,92 @@ def read_signals(recording: Recording) -> tuple[dict[int, Constellation], Spectr
                     latest[tag] = (snapshot, turn, row)
     constellations, spectrum = {}, None
     rate_hz = recording.abilities.sample_rate_hz
-    for tag, (snapshot, turn, row) in sorted(latest.items()):
-        raw, clean = _envelopes(recording, snapshot, turn)
-        constellations[tag] = _constellation(clean, turn, row, rate_hz, snapshot.block)
+    stock = recording.config.tags.kind != "beacon"
+    envelopes = lru_cache(maxsize=1)(partial(_stock_envelopes if stock else _envelopes, recording))
+    for tag, (snapshot, turn, row) in sorted(latest.items(), key=lambda item: item[1][0].block):
+        raw, clean = envelopes(snapshot.sample_start, turn)
+        after = turn.symbols[row][np.isfinite(turn.symbols[row])]
+        signs, weights = np.sign(after.real), turn.detector[:, row]
+        edges = _chip_edges(
+            weights.conj() @ clean, signs, rate_hz / max(turn.bit_rates_bps[row], 1)
+        )
+        if len(edges) < 2:
+            continue
+        sums = np.add.reduceat(clean[:, : edges[-1]], edges[:-1], axis=1, dtype=np.complex128)
+        chips = sums / np.maximum(np.diff(edges), 1)
+        span = slice(None)
+        if stock:  # its receiver keeps no imaginary parts, and most of its turn is commands
+            after, span = weights.conj() @ chips, slice(edges[0], edges[-1])
+        antenna = int(np.argmax(np.abs(chips @ signs[: chips.shape[1]])))
+        constellations[tag] = Constellation(
+            snapshot.block, antenna, _unit(chips[antenna]), _unit(after),
+            10 * float(np.log10(turn.sinr_measured[row])), len(turn.tags) - 1,
+        )  # fmt: skip
         if spectrum is None or snapshot.block > spectrum.block:
-            offset_hz, before_db = _spectrum(raw, rate_hz)
-            spectrum = Spectrum(snapshot.block, offset_hz, before_db, _spectrum(clean, rate_hz)[1])
+            offset_hz, before_db = _spectrum(raw[:, span], rate_hz)
+            after_db = _spectrum(clean[:, span], rate_hz)[1]
+            spectrum = Spectrum(snapshot.block, offset_hz, before_db, after_db)
     return constellations, spectrum
 
 
-def _envelopes(
-    recording: Recording, snapshot: Snapshot, turn: TurnResult
-) -> tuple[Complex, Complex]:
+def _envelopes(recording: Recording, origin: int, turn: TurnResult) -> tuple[Complex, Complex]:
     """Return a turn about its carrier: as received, and without the ambient, DC and image."""
-    assert snapshot.sample_start is not None
-    config = recording.config
-    layout = layout_for(config) if config.tags.kind == "beacon" else None
-    settle = layout.settle_samples if layout else 0
-    start = turn.start_sample + settle
-    stop = max(start + 8, min(turn.stop_sample - settle, start + _LONGEST_TURN))
-    samples = np.nan_to_num(recording.samples(snapshot.sample_start + start, stop - start))
-    samples = np.clip(samples.view(np.float32), -2, 2).view(np.complex64)
-    cycles = config.radio.offset_hz / config.radio.sample_rate_hz
-    if layout:
-        cycles = layout.carrier_cycles / layout.block_samples
-    mixer = np.exp(-2j * np.pi * cycles * np.arange(samples.shape[1])).astype(np.complex64)
-    raw = samples * mixer
-    clean = raw.copy()
-    if layout and start + len(mixer) <= layout.block_samples:
-        conditioner = Conditioner(layout)
-        conditioner.measure(samples)
-        clean = conditioner(samples, start)
-    slowest_chip = config.radio.sample_rate_hz / max(turn.bit_rates_bps.min(), 1) / 2
+    layout = layout_for(recording.config)
+    start = min(turn.start_sample + layout.settle_samples, layout.block_samples - 8)
+    stop = min(max(turn.stop_sample - layout.settle_samples, start + 8), layout.block_samples)
+    samples = _finite_samples(recording, origin + start, stop - start)
+    conditioner = Conditioner(layout)
+    raw = conditioner(samples, start)
+    conditioner.measure(samples)
+    clean = conditioner(samples, start)
+    slowest_chip = recording.abilities.sample_rate_hz / max(turn.bit_rates_bps.min(), 1) / 2
     subtract_ambient(clean, drift_windows(clean.shape[1], slowest_chip))
     return raw, clean
 
 
-def _constellation(
-    clean: Complex, turn: TurnResult, row: int, rate_hz: float, block: int
-) -> Constellation:
-    after = turn.symbols[row][np.isfinite(turn.symbols[row])]
-    signs = np.sign(after.real)
-    bit_samples = rate_hz / max(turn.bit_rates_bps[row], 1)
-    chips = _chips(clean, turn.detector[:, row], signs, bit_samples)
-    antenna = int(np.argmax(np.abs(chips @ signs[: chips.shape[1]])))
-    sinr_db = 10 * float(np.log10(turn.sinr_measured[row]))
-    return Constellation(
-        block, antenna, _unit(chips[antenna]), _unit(after), sinr_db, len(turn.tags) - 1
-    )
+def _stock_envelopes(
+    recording: Recording, origin: int, turn: TurnResult
+) -> tuple[Complex, Complex]:
+    """As `_envelopes`, for a turn that commands cut into. The clean one is zero during these."""
+    radio = recording.config.radio
+    samples = _finite_samples(recording, origin, turn.stop_sample)
+    base = Baseband(radio.antennas, radio.sample_rate_hz, radio.offset_hz)
+    raw, level = base.envelope(samples, 0), base.magnitude(samples)
+    steady = np.abs(level - np.median(level)) < 0.2 * np.median(level)
+    steady = ndimage.minimum_filter1d(steady, max(1, round(_SETTLE_S * radio.sample_rate_hz)))
+    runs = np.flatnonzero(np.diff(steady, prepend=False, append=False)).reshape(-1, 2)
+    runs = runs[runs[:, 1] - runs[:, 0] > _SHORTEST_REPLY_S * radio.sample_rate_hz]
+    clean = np.zeros_like(samples)
+    if len(runs):
+        base.learn(samples[:, slice(*runs[np.argmax(runs[:, 1] - runs[:, 0])])])
+    for start, stop in runs:
+        part = base.envelope(samples[:, start:stop], start).astype(np.complex64)
+        subtract_ambient(part, drift_windows(stop - start, 1))
+        clean[:, start:stop] = part
+    return raw, clean
 
 
-def _chips(clean: Complex, weights: Complex, signs: Real, bit_samples: float) -> Complex:
-    """Return each antenna's mean over the chips that were decided as `signs`, (N, chips).
+def _finite_samples(recording: Recording, start: int, count: int) -> Complex:
+    parts = recording.samples(start, min(count, _LONGEST_TURN)).view(np.float32)
+    return np.clip(np.nan_to_num(parts), -2, 2).view(np.complex64)
 
-    A snapshot does not say where they began. That is where G^H y matches them best.
+
+def _chip_edges(combined: Complex, signs: Real, bit_samples: float) -> Integers:
+    """Return the samples between which lie the chips that were decided as `signs`.
+
+    A snapshot does not say where they began. That is where G^H y, `combined`, matches them best.
     """
-    combined = weights.conj() @ clean
-    sums = np.hstack([np.zeros((len(clean), 1)), np.cumsum(clean, axis=1, dtype=np.complex128)])
-    best, chips = 0.0, np.empty((len(clean), 0), np.complex128)
+    best, found = 0.0, np.empty(0, int)
     for length in (bit_samples / count for count in _CHIPS_PER_BIT):
         edges = np.rint(np.arange(len(signs) + 1) * length).astype(int)
-        edges = edges[edges <= clean.shape[1]]
+        edges = edges[edges <= len(combined)]
         if length < 0.999 or len(edges) < 2:
             continue
         template = np.repeat(signs[: len(edges) - 1], np.diff(edges))
         match = np.abs(signal.correlate(combined, template, "valid")) / np.sqrt(len(template))
         if match.max() > best:
-            best = match.max()
-            chips = np.diff(sums[:, edges + int(np.argmax(match))]) / np.maximum(np.diff(edges), 1)
-    return chips
+            best, found = match.max(), edges + int(np.argmax(match))
+    return found
 
 
 def _unit(points: Complex) -> Complex:

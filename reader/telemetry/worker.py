@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from reader.loop.results import BlockResult
 
-_PERIOD_S = 0.05
+_PERIOD_S = 0.025
+_LATEST_S = 0.2  # for the last blocks before a pause
 _BATCH_BLOCKS = 64
 _BATCH_BYTES = 16 << 20
 _RESULT_BYTES = 16 << 10  # a block's arrays other than its samples, roughly
@@ -18,6 +19,7 @@ _RESULT_BYTES = 16 << 10  # a block's arrays other than its samples, roughly
 class Worker:
     """Passes blocks to `handle` in batches, since each wake-up of a thread costs the loop time.
 
+    It is woken at the end of a block, so it holds Python's lock while the loop waits for the radio.
     At most `max_bytes` wait. `handle` runs in the thread and must not raise.
     """
 
@@ -25,7 +27,7 @@ class Worker:
         self._handle, self._max_bytes = handle, max_bytes
         self._waiting: deque[tuple[BlockResult, int]] = deque()
         self._bytes_in = self._bytes_out = 0  # each is written by one thread only
-        self._closing = threading.Event()
+        self._wake, self._due_s, self._closing = threading.Event(), 0.0, False
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -38,12 +40,15 @@ class Worker:
             size += 2 * capture.samples.nbytes  # `result.samples` is a copy of them
         self._bytes_in += size
         self._waiting.append((result, size))
+        if (now_s := time.monotonic()) > self._due_s:
+            self._due_s = now_s + _PERIOD_S
+            self._wake.set()
         return True
 
     def close(self, patience_s: float, last: Callable[[], None]) -> bool:
         """Finish the queue and then call `last`. Gives up, with False, when nothing moves."""
-        self._last = last
-        self._closing.set()
+        self._last, self._closing = last, True
+        self._wake.set()
         done, due_s = -1, 0.0
         while self._thread.is_alive():
             if done != self._bytes_out:
@@ -56,7 +61,9 @@ class Worker:
     def _run(self) -> None:
         closing = False
         while not closing:
-            closing = self._closing.wait(_PERIOD_S)
+            self._wake.wait(_LATEST_S)
+            self._wake.clear()
+            closing = self._closing
             due = len(self._waiting)
             while due:
                 batch: list[BlockResult] = []

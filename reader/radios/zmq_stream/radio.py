@@ -25,6 +25,7 @@ _LEAST_LEAD = 16384  # samples; a flowgraph holds some back
 _MOST_LEAD_BYTES = 256 << 20
 _CHUNKS_PER_LEAD = 8
 _RECEIVE_DEPTH = 256  # messages
+_BACKLOG_LEADS = 4  # that are read ahead of the captures
 _LINGER_S = 0.2
 _STALL_S = 1.0
 
@@ -48,10 +49,11 @@ class StreamRadio(Radio):
         self._continuity = Continuity(config.radio)
         self._frames: deque[Complex] = deque()  # (samples, channels); the first is being sent
         self._position = 0  # in the first frame
-        self._owed = self._lead  # samples that are due to be sent
         self._pieces: deque[Piece] = deque()
-        self._now = self._captures = 0
-        self._sent_s: float | None = None  # when the far end last took samples
+        # Places on the far end's clock, in samples: captured, come in, and sent up to.
+        self._now = self._arrived = self._sent = 0
+        self._captures = 0
+        self._refused_s: float | None = None  # since when the far end has taken nothing
         self._closed = self._stalled = False
         self._links = ExitStack()
         self._in: Link | None = None
@@ -75,10 +77,9 @@ class StreamRadio(Radio):
             if gap is not None:
                 lost, start = True, start + (0 if done else gap)
                 self._now += gap
-                self._owed += min(gap, self._lead)
             samples[:, done : done + taken] = piece[:, :taken]
-            done, self._now, self._owed = done + taken, self._now + taken, self._owed + taken
-            self._feed()
+            done, self._now = done + taken, self._now + taken
+            self._exchange()
         self._captures += 1
         time_s = start / self.abilities.sample_rate_hz
         stalled, self._stalled = self._stalled, False
@@ -97,10 +98,9 @@ class StreamRadio(Radio):
         timeout_s = self._settings.timeout_s
         began_s, nudged = time.monotonic(), False
         while not self._pieces:
-            link = self._in or self._connect()
-            self._feed()
-            if self._receive(link):
-                continue
+            link = self._exchange()
+            if self._pieces:
+                break
             waited_s = time.monotonic() - began_s
             if waited_s > timeout_s:
                 raise RadioError(
@@ -111,10 +111,22 @@ class StreamRadio(Radio):
             self._stalled |= self._now > 0 and waited_s > min(_STALL_S, timeout_s / 2)
             if waited_s > timeout_s / 2 and not nudged:
                 # A far end that only answers, and has lost some unseen, is waiting for more.
-                self._owed, nudged = max(self._owed, self._lead), True
-            writing = [self._out.socket] if self._owed >= self._chunk else []
+                self._sent, nudged = self._arrived, True
+            writing = [self._out.socket] if self._is_due() else []
             zmq.select([link.socket], writing, [], min(0.1, timeout_s / 4))
         return self._pieces.popleft()
+
+    def _exchange(self) -> Link:
+        """Take in what has come, and then send what is due."""
+        link = self._in or self._connect()
+        for _ in range(_RECEIVE_DEPTH):
+            if self._arrived - self._now > _BACKLOG_LEADS * self._lead or not self._receive(link):
+                break
+        # A radio that is past what was sent has run dry. To make up for that time would leave
+        # samples queued for good, and every later f would be older by as much.
+        self._sent = max(self._sent, self._arrived)
+        self._feed()
+        return link
 
     def _connect(self) -> Link:
         # Not before the first capture, or a radio's samples would pile up and grow stale.
@@ -124,7 +136,7 @@ class StreamRadio(Radio):
         return self._in
 
     def _receive(self, link: Link) -> bool:
-        """Take in one message, if there is one. Returns whether it held samples."""
+        """Take in one message. Returns whether there was one."""
         try:
             # A PUB sink's key comes in a frame before the samples.
             data = link.socket.recv_multipart(zmq.NOBLOCK, copy=False)[-1].buffer
@@ -136,26 +148,27 @@ class StreamRadio(Radio):
                 f"A message from {link.address} is no stream of samples: {error}. Give the ZMQ "
                 f"Sink the type complex and the vector length {self.abilities.channels}."
             ) from None
-        if message.samples.size:
-            self._pieces += self._continuity.pieces(message)
-        return bool(self._pieces)
+        for piece in self._continuity.pieces(message) if message.samples.size else ():
+            self._pieces.append(piece)
+            self._arrived += (piece.gap or 0) + piece.samples.shape[1]
+        return True
+
+    def _is_due(self) -> bool:
+        return self._sent + self._chunk <= self._now + self._lead
 
     def _feed(self) -> None:
-        """Send what is due, as far as the far end takes it."""
-        now_s, socket = time.monotonic(), self._out.socket
-        while self._owed >= self._chunk and socket.poll(0, zmq.POLLOUT):
+        socket = self._out.socket
+        while self._is_due() and socket.poll(0, zmq.POLLOUT):
             with suppress(zmq.Again):
                 socket.send(self._next_chunk().data, zmq.NOBLOCK, copy=False)
-            self._owed, self._sent_s = self._owed - self._chunk, now_s
-        if self._owed < self._chunk or self._sent_s is None or not self._now:
-            self._sent_s = now_s
-            return
-        self._owed = min(self._owed, self._lead)  # their time has passed
-        if now_s - self._sent_s > self._settings.timeout_s:
-            raise RadioError(
-                f"Nothing has taken the transmit stream for {self._settings.timeout_s:g} s. "
-                f"Connect the flowgraph's ZMQ PULL Source to {self._out.address}."
-            )
+            self._sent, self._refused_s = self._sent + self._chunk, None
+        if self._is_due() and self._arrived:
+            self._refused_s = self._refused_s or time.monotonic()
+            if time.monotonic() - self._refused_s > self._settings.timeout_s:
+                raise RadioError(
+                    f"Nothing has taken the transmit stream for {self._settings.timeout_s:g} s. "
+                    f"Connect the flowgraph's ZMQ PULL Source to {self._out.address}."
+                )
 
     def _next_chunk(self) -> Complex:
         chunk = np.zeros((self._chunk, self.abilities.channels), "<c8")
