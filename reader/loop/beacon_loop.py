@@ -54,7 +54,8 @@ class BeaconLoop:
         self._sent: dict[int, Frame] = {}  # by serial number
         self._on_air: Frame | None = None
         self._index, self._tuning = -1, 0
-        self._age = 2  # in blocks, of the last f when it was first heard
+        # How many blocks ahead a design must look. A board keeps a frame for a whole capture.
+        self._age = 2 if radio.abilities.streaming else config.board.blocks_per_capture + 2
 
     def step(self) -> BlockResult:
         """Read one block, and give the radio what comes next."""
@@ -144,7 +145,7 @@ class BeaconLoop:
             result.faults.append(Fault.CLIPPING)
         if frame.designed_in is not None:
             result.precoder_age_blocks = self._index - frame.designed_in
-            if result.frame_changed:
+            if result.frame_changed and self._radio.abilities.streaming:
                 # One f that was held up by a fault says little about the next.
                 self._age = min(result.precoder_age_blocks, self._age + 1)
         self._receiver.read(samples, frame, delay, result)

@@ -62,7 +62,10 @@ class Framer:
         if expected is not None:
             if not self._fill(expected + length):
                 return self._lose()
-            arrival = self._find(expected - self._margin + 2, expected + self._margin - 2)
+            call, reach = self._radio.call_on_air(), self._layout.beacon_chip_samples
+            arrival = (
+                Arrival(expected, call) if call else self._find(expected - reach, expected + reach)
+            )
         slipped = expected is not None and arrival is None
         if arrival is None:
             expected = None

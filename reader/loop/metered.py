@@ -34,6 +34,9 @@ class MeteredRadio(Radio):
     def frame_on_air(self, call: Call) -> Frame | None:
         return self._radio.frame_on_air(call)
 
+    def call_on_air(self) -> Call | None:
+        return self._radio.call_on_air()
+
     def collect(self) -> list[Capture]:
         """Return the captures since the last call."""
         collected, self._captures = self._captures, []

@@ -87,6 +87,13 @@ class Radio(ABC):
         """
         return None
 
+    def call_on_air(self) -> Call | None:
+        """Return the call of the block that the last capture ends, if the reader need not hear it.
+
+        Only a recording of an immediate radio, which never had to hear its calls, has to say.
+        """
+        return None
+
     def __enter__(self) -> Self:
         return self
 

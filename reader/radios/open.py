@@ -18,7 +18,12 @@ def open_radio(config: Config, uri: str | None = None, seed: int = 0) -> Radio:
             )
         from reader.radios.simulated import SimulatedRadio
 
-        return SimulatedRadio(config, np.random.default_rng(seed))
+        radio = SimulatedRadio(config, np.random.default_rng(seed))
+        if config.board.calibration:
+            from reader.calibration.stored import fixed_ratios, simulated_identity
+
+            radio.chain_ratios = fixed_ratios(config, simulated_identity(seed))
+        return radio
     if not (uri or "").strip():
         raise InputError("A real radio transmits only at an address that you give. Add --uri.")
     assert uri is not None

@@ -36,6 +36,7 @@ class SimulatedRadio(Radio):
         self._playout = Playout(config.radio.antennas, round(faults.latency_s * rate_hz))
         self._block_samples = config.frame.block_samples or _USUAL_BLOCK_S * rate_hz
         self._unheard = int(self._rng.integers(_LONGEST_OFFSET)) * faults.frame_offset
+        self.chain_ratios: Complex | None = None  # a calibration to pass on with each capture
         self._captures = 0
         self._closed = False
 
@@ -58,7 +59,9 @@ class SimulatedRadio(Radio):
             samples = np.delete(samples, slice(gap, gap + lost), axis=1)
         clipped = self._faults.clipping and is_clipped(samples)
         self._captures += 1
-        return Capture(samples, self._captures - 1, time_s, bool(lost), clipped)
+        return Capture(
+            samples, self._captures - 1, time_s, bool(lost), clipped, chain_ratios=self.chain_ratios
+        )
 
     def close(self) -> None:
         self._closed = True

@@ -113,7 +113,7 @@ def test_the_block_model_agrees_with_the_samples():
     settings += ["scheme.data_aided=false", "scheme.rate_adaptation=false"]
     rng = np.random.default_rng(0)
     for seed in (1, 3, 4):  # where every tag is strong enough to get a turn
-        reader, results = run(40, settings, profile="sim-paper", seed=seed)
+        reader, results = run(160, settings, profile="sim-paper", seed=seed)
         assert all(len(result.turns[0].tags) == 4 for result in results)
         channels = reader.radio.world.channels_at(0)
         modelled = [block_sinr(reader.config, channels, rng, precoder=r.precoder) for r in results]
@@ -145,7 +145,9 @@ def test_the_robust_design_keeps_the_leakage_from_clipping():
         settings = {"radio.rx_gain_db": 17, "scheme.robust": robust, "tags.count": 1}
         results = [run(4, settings, seed=seed)[1][-1] for seed in range(8)]
         return max(
-            np.abs(r.samples[:, r.turns[0].start_sample + 16 :]).max() for r in results if r.turns
+            np.abs(r.samples[:, r.turns[0].start_sample :]).mean(axis=1).max()
+            for r in results
+            if r.turns
         )
 
     assert loudest(True) < 0.83 < loudest(False)
