@@ -6,7 +6,7 @@ frequency, so the phase between neighbours gives the start, and no beacon is nee
 
 import numpy as np
 
-from dsp.arrays import Complex, Real
+from dsp.arrays import Complex, Integers, Real
 
 PROBE_SAMPLES = 1024
 
@@ -40,7 +40,7 @@ def strongest_beam(leakage: Complex, power: float) -> Real:
     return np.minimum(sizes.sum(axis=1), np.sqrt(power) * np.linalg.norm(sizes, axis=1))
 
 
-def _bins(antennas: int, carrier_offset: float) -> np.ndarray:
+def _bins(antennas: int, carrier_offset: float) -> Integers:
     centre = round((carrier_offset or 0.25) * PROBE_SAMPLES)
     return centre - antennas + np.arange(2 * antennas).reshape(antennas, 2)
 

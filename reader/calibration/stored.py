@@ -1,7 +1,9 @@
 """A calibration, its file, and the conditions under which it holds."""
 
+import errno
 import json
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -50,7 +52,7 @@ class Calibration:
     def ratios_under(self, now: Conditions, leakage: Complex | None = None) -> Complex | None:
         """Return the ratios that hold `now`. If none do, log why and return None."""
         changes = [
-            f"{name} was {old} and is {getattr(now, name)}"
+            f"{name} was {old!r} and is {getattr(now, name)!r}"
             for name, old in self.conditions
             if old != getattr(now, name)
         ]
@@ -60,7 +62,7 @@ class Calibration:
             changes = ["the leakage between the chips has changed"]
         if ratios is None:
             _log.warning(
-                "The calibration is dropped: %a. Run `mimo-reader calibrate` again.",
+                "The calibration is dropped: %s. Run `mimo-reader calibrate` again.",
                 ", ".join(changes),
             )
         return ratios
@@ -81,9 +83,9 @@ class Calibration:
             draft.write_text(json.dumps(self.as_dict(), indent=2) + "\n", encoding="utf-8")
             draft.replace(path)
         except OSError as error:
-            raise InputError(
-                f"Cannot write {path}: {error.strerror}. Choose another --output."
-            ) from None
+            with suppress(OSError):
+                draft.unlink()
+            raise _unwritable(path, error) from None
 
 
 def load_calibration(path: str | Path) -> Calibration:
@@ -106,6 +108,21 @@ def load_calibration(path: str | Path) -> Calibration:
     raise InputError(f"{path} is not of version {FORMAT_VERSION}, which this release reads.")
 
 
+def check_writable(path: Path) -> Path:
+    """Return where a calibration may be saved. No file of another kind is ever replaced."""
+    path = path.expanduser()
+    try:
+        if path.exists():
+            load_calibration(path)
+        elif not path.parent.is_dir():
+            raise FileNotFoundError(errno.ENOENT, "there is no such folder")
+    except InputError:
+        raise InputError(f"{path} exists and is no calibration. Choose another --output.") from None
+    except OSError as error:
+        raise _unwritable(path, error) from None
+    return path
+
+
 def simulated_identity(seed: int) -> str:
     """Name a simulated radio, whose chains are drawn from its seed."""
     return f"simulated with seed {seed}"
@@ -116,6 +133,10 @@ def fixed_ratios(config: Config, radio: str) -> Complex | None:
     if not config.board.calibration:
         return None
     return load_calibration(config.board.calibration).ratios_under(Conditions.of(config, radio))
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(f"Cannot write {path}: {error.strerror}. Choose another --output.")
 
 
 def _from_dict(document: dict[str, Any]) -> Calibration:

@@ -21,9 +21,9 @@ _PACKET_OVERHEAD_BITS = 40
 class UploadPolicy:
     """Asked after the last block of each capture. `board.upload` chooses the rule.
 
-    Under "gain", both frames are judged on the newest estimates by what the weakest tag would
-    deliver. The new one is expected to last as long as the old one has, and must win back within
-    that time what the gap costs. So a small gain is taken late, and a large one at once.
+    Under "gain", both frames are judged by what the weakest tag would deliver at the end of the
+    next capture. The new one is expected to last as long as the old one has, and must win back
+    within that time what the gap costs. So a small gain is taken late, and a large one at once.
     """
 
     def __init__(self, config: Config, layout: Layout, abilities: Abilities) -> None:
@@ -69,7 +69,7 @@ class UploadPolicy:
             fastest = min(turn.steps)
             # As in the scheduler, a slower chip is credited with half of its decibels.
             gains = np.sqrt([RATE_STEPS[step] / RATE_STEPS[fastest] for step in turn.steps])
-            problem = knowledge.problem(fastest)
+            problem = knowledge.problem(fastest, after_blocks=self._settings.blocks_per_capture + 2)
             sinr = detect(problem, precoder, turn.tags, self._detector, 1 / gains).sinr * gains
             for tag, step, margin in zip(
                 turn.tags, turn.steps, sinr / needed_sinr(layout), strict=True

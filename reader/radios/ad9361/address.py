@@ -13,6 +13,7 @@ _FORMS = re.compile(
 _ADVICE = {
     errno.ECONNREFUSED: "Nothing listens there. Check the address, and that the board has booted.",
     errno.EACCES: "Install the udev rules for the board, or use its ip: address.",
+    errno.ENOMEM: "The board has no memory for the buffer. Lower board.blocks_per_capture.",
     errno.EBUSY: "Another program holds the board. Close it.",
 }
 

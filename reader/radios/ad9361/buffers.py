@@ -77,6 +77,10 @@ class Buffers:
         """The longest capture that the board holds, however slow its link."""
         return _QUEUE_BYTES // (SAMPLE_BYTES * self._channels) * 31 // 32 - _LEAD_SAMPLES
 
+    def claim(self) -> None:
+        """Take the transmit buffer, which changes nothing if another program has it: EBUSY."""
+        self._sdr._tx_init_channels()
+
     def upload(self, words: Complex) -> None:
         """Replace the cyclic frame. The carrier is off meanwhile."""
         self.destroy()

@@ -28,8 +28,8 @@ def recognise_board(uri: str) -> Board:
 
 
 def unreachable(uri: str, error: OSError) -> RadioError:
-    """Return the error for a board that does not answer."""
-    return RadioError(f"No board answers at {uri}: {error.strerror}. {advice_for(error)}")
+    """Return the error for a board that cannot be opened."""
+    return RadioError(f"Cannot use a board at {uri}: {error.strerror}. {advice_for(error)}")
 
 
 class Connection:

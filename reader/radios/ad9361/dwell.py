@@ -3,12 +3,10 @@
 import math
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
 from hw_configs.regions import Region
-from reader.errors import RadioError
 from reader.radios.ad9361.clock import Clock
 
 _MARGIN_S = 0.02  # for the order to fall silent to reach the board
@@ -78,8 +76,7 @@ class Dwell:
             self._timer = None
 
     def _expire(self, mute: Callable[[], None]) -> None:
-        # A lost connection will show in the next call to the radio.
-        with self._lock, suppress(OSError, RadioError):
+        with self._lock:
             if threading.current_thread() is self._timer:
                 self._expired = True
                 mute()

@@ -1,5 +1,6 @@
 """Keep a connection alive, and leave the board silent however the program ends."""
 
+import errno
 import logging
 import os
 import signal
@@ -38,8 +39,10 @@ class Link:
         self.clock = Clock()
         self.closed = False
         self.connections = 1  # made so far
+        self.stalls = 0  # timeouts that nobody has yet reported
         try:
             self._connection: Connection | None = Connection(config, uri, self.clock)
+            self._connection.buffers.claim()
         except OSError as error:
             raise unreachable(uri, error) from None
         _open_links.add(self)
@@ -60,12 +63,18 @@ class Link:
             with self._lock:
                 if self.closed:
                     raise RadioError("The radio is closed. Open a new one.")
+                began_s = time.monotonic()
                 try:
                     self._connect()
                     return action()
                 except OSError as error:
                     # A copy, since the traceback would keep the old context alive.
                     failure = OSError(error.errno, error.strerror)
+                # libiio reports a peer that says nothing as a broken pipe.
+                waited = time.monotonic() - began_s >= settings.timeout_s
+                if failure.errno == errno.ETIMEDOUT or (waited and failure.errno == errno.EPIPE):
+                    failure = OSError(errno.ETIMEDOUT, "it stopped answering")
+                    self.stalls += 1
                 self._drop()
             if not attempt and settings.retries:
                 _log.warning("Lost the board (%s). Connecting again.", failure.strerror)
@@ -73,6 +82,13 @@ class Link:
             f"Lost the board at {self._uri} ({failure.strerror}), and {settings.retries} attempts "
             f"to connect again failed. {advice_for(failure)}"
         )
+
+    def mute(self) -> None:
+        """Close the attenuators now, from any thread, if the board can be reached."""
+        connection = self._connection
+        with suppress(OSError, RadioError):  # the next attempt will meet the same fault
+            if connection is not None:
+                connection.chips.mute()
 
     def shut_down(self) -> None:
         """Silence the board and let go of it. Any thread may call this, and more than once."""

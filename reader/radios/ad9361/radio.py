@@ -116,6 +116,7 @@ class BoardRadio(Radio):
         level = peak(samples)
         self._levels.follow(level)
         self._captures += 1
+        stalled, self._link.stalls = bool(self._link.stalls), 0
         return Capture(
             samples,
             self._captures - 1,
@@ -124,6 +125,7 @@ class BoardRadio(Radio):
             clipped=level >= CLIPPING_LEVEL,
             tuning=self._tuning,
             chain_ratios=self._chain_ratios,
+            stalled=stalled,
         )
 
     def close(self) -> None:
@@ -195,6 +197,7 @@ class BoardRadio(Radio):
         chips.mute()
         self._dwell.end()
         chips.stop_tones()
+        connection.buffers.destroy()
         self._lo_range_hz = chips.lo_range_hz() or self.board.lo_range_hz
         low_hz, high_hz = (lo_hz + radio.offset_hz for lo_hz in self._lo_range_hz)
         if not low_hz <= radio.frequency_hz <= high_hz:
@@ -246,7 +249,7 @@ class BoardRadio(Radio):
             connection.buffers.upload(words)
             self._uploaded = words
         if not staying:
-            self._dwell.begin(connection.chips.mute)
+            self._dwell.begin(self._link.mute)
         if not staying or weaker_db != self._weaker_db:
             gain_db = max(MUTED_DB, transmit_gain_db(self._config) - math.ceil(weaker_db))
             self._dwell.unless_over(

@@ -65,6 +65,11 @@ class Transceivers:
         self._outputs = [chip.find_channel(name, True) for chip, name in ports]
         self._rx_los = [chip.find_channel("altvoltage0", True) for chip in self._chips]
         self._tx_los = [chip.find_channel("altvoltage1", True) for chip in self._chips]
+        if None in (*self._inputs, *self._outputs, *self._rx_los, *self._tx_los):
+            raise RadioError(
+                f"The board's FPGA has {channels} channel(s), and its transceiver has fewer. "
+                "On a Pluto, set all four variables of 2r2t mode, as docs/hardware.md says."
+            )
         cores = [device for device in context.devices if "cf-ad9361" in (device.name or "")]
         self._tones = [
             channel for core in cores for channel in core.channels if "altvoltage" in channel.id
