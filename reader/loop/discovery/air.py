@@ -23,6 +23,8 @@ class Air:
 
     def __init__(self, config: Config, layout: Layout, radio: Radio) -> None:
         self.layout, self._config, self._radio = layout, config, radio
+        # The recording of an immediate radio is not one itself, but must be read as it was.
+        self._immediate = radio.abilities.immediate or radio.call_on_air() is not None
         self._rng = np.random.default_rng(0)
         self._rounds = self._unheard = self._last_length = 0
         blocks = _LONGEST_FRAME // layout.block_samples
@@ -66,7 +68,7 @@ class Air:
 
     def hand_over(self) -> None:
         """Leave the loop's opening frame on the air, so that its first block is not lost."""
-        if self._radio.abilities.immediate:
+        if self._immediate:
             return
         scheme = self._config.scheme
         transmitter = Transmitter(
@@ -80,7 +82,7 @@ class Air:
         """Return what was heard during one pass of `frame`, whose first message is `opening`."""
         self._radio.transmit(frame)
         length = frame.shape[1]
-        if self._radio.abilities.immediate:
+        if self._immediate:
             return self._radio.capture(length).samples
         samples = self._await(length, opening)
         self._last_length = length

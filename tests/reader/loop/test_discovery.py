@@ -13,6 +13,7 @@ from reader.loop.discovery import census, number_tags, numbers
 from reader.loop.reader import Reader
 from reader.radios.contract import Radio
 from reader.radios.simulated import SimulatedRadio
+from reader.recording import Recorder, Replay
 from sim_backend.tags.beacon_tag import beacon_tags
 from sim_backend.tags.firmware_tag import firmware_tags
 
@@ -162,13 +163,15 @@ def test_listed_epcs_keep_their_places_and_old_numbers_are_replaced(caplog):
     assert "'door', 'shelf'" in caplog.text
 
 
-def test_a_tag_that_an_aborted_run_left_hushed_is_found():
+def test_a_tag_that_an_aborted_run_left_hushed_is_found_even_if_it_misses_the_first_surveys():
     config = settings(profile="sim-paper")
     tags = beacon_tags(config, np.random.default_rng(0))
     for tag in tags:
         hush = numbering.encode_message(numbering.Hush(0, tag.epc))
         power = 1e-9 * np.append(keyed(hush, layout_for(config)), np.zeros(100))
         tag.reflect(power, -len(power))
+    hears = tags[0].reflect
+    tags[0].reflect = lambda power_w, start: hears(power_w * (start > 5000), start)
     assert discover(config, SimulatedRadio(config, np.random.default_rng(0), tags)) == epcs(tags)
 
 
@@ -179,6 +182,17 @@ def test_the_same_captures_give_the_same_frames_and_names():
     assert discover(config, recording) == discover(config, replay)
     assert len(replay.captures) == len(recording.captures)
     assert all(map(np.array_equal, replay.frames, recording.frames))
+
+
+@pytest.mark.parametrize("changes", [[], ["scene.ambient_db=off"]])
+def test_the_recording_of_an_immediate_radio_replays(tmp_path, changes):
+    config = settings(*changes, profile="sim-paper")
+    with Reader(config) as reader, Recorder(reader, tmp_path):
+        live = [block.packets for block in reader.blocks(10)]
+    with Replay(tmp_path) as replay:
+        assert [block.packets for block in replay.blocks()] == live
+    assert replay.names == reader.names
+    assert any(live)
 
 
 def test_a_board_is_asked_for_no_longer_captures_than_the_loop_takes():
