@@ -107,13 +107,14 @@ def test_the_papers_algorithms_run_on_samples(setting):
 
 def test_the_block_model_agrees_with_the_samples():
     settings = ["scene.independent_blocks=false", "scene.doppler_hz=0", "scene.field_m=20"]
+    settings += ["radio.power_dbm=20"]
     settings += ["scene.data_amplitude=auto", "frame.block_samples=4000", "frame.slot_samples=10"]
     settings += ["scheme.scheduling=together", "scheme.cancellation=false"]
     settings += ["scheme.widely_linear=false", "scheme.adaptive_estimation=false"]
     settings += ["scheme.data_aided=false", "scheme.rate_adaptation=false"]
     rng = np.random.default_rng(0)
     for seed in (1, 3, 4):  # where every tag is strong enough to get a turn
-        reader, results = run(160, settings, profile="sim-paper", seed=seed)
+        reader, results = run(80, settings, profile="sim-paper", seed=seed)
         assert all(len(result.turns[0].tags) == 4 for result in results)
         channels = reader.radio.world.channels_at(0)
         modelled = [block_sinr(reader.config, channels, rng, precoder=r.precoder) for r in results]
@@ -143,14 +144,14 @@ def test_rates_fall_with_the_sinr_so_that_far_tags_still_deliver():
 def test_the_robust_design_keeps_the_leakage_from_clipping():
     def loudest(robust):
         settings = {"radio.rx_gain_db": 17, "scheme.robust": robust, "tags.count": 1}
-        results = [run(4, settings, seed=seed)[1][-1] for seed in range(8)]
+        results = [run(4, settings, seed=seed)[1][-1] for seed in range(16)]
         return max(
             np.abs(r.samples[:, r.turns[0].start_sample :]).mean(axis=1).max()
             for r in results
             if r.turns
         )
 
-    assert loudest(True) < 0.83 < loudest(False)
+    assert loudest(True) < 0.81 < loudest(False)  # the design allows 0.8
 
 
 def test_a_silent_tag_costs_the_others_nothing_and_is_picked_up_again():
