@@ -14,5 +14,7 @@ FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call and keep the machine code on disk."""
-    compiler = numba.njit(cache=True, nogil=True, fastmath=FASTMATH, error_model="numpy")
+    compiler = numba.njit(
+        cache=True, nogil=True, fastmath=FASTMATH, error_model="numpy", no_cfunc_wrapper=True
+    )
     return cast(Function, compiler(function))

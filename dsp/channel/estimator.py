@@ -1,6 +1,7 @@
 """Least-squares estimation of the ambient and of every tag's channel."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -109,7 +110,7 @@ class Estimator:
         self._spare_samples = slots * self.pilots.shape[1] - design.shape[1] * rank
         fitted_slots = design @ _slot_solver(design, weights, "ls")
         maps = (self.pilots, self.despread.T, self._solve, fitted_slots)
-        self._operators = (
+        self._operators: tuple[Any, ...] = (
             *(np.array(matrix, order="C") for matrix in maps),
             weights / max(self._spare_samples, 1),
         )

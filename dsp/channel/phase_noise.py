@@ -138,7 +138,8 @@ class PhaseNoiseFilter:
 
     def _chip_means(self, series: Complex) -> Complex:
         whole = series.shape[-1] // self._chip * self._chip
-        return sum(series[..., i : whole : self._chip] for i in range(self._chip)) / self._chip
+        chips = series[..., :whole].reshape(*series.shape[:-1], -1, self._chip)
+        return chips @ np.full(self._chip, 1 / self._chip)
 
 
 def _outside_rank_one(matrix: Complex, backward: Complex, forward: Complex) -> Complex:

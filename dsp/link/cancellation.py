@@ -116,8 +116,8 @@ def _regress(envelope: Complex, first: int, wave: Real, fit: Complex) -> float:
             imag += row[t].imag * wave[t]
             power += row[t].real * row[t].real + row[t].imag * row[t].imag
         fit[n] = complex(real, imag) / energy
-        rest += power - (float(real) ** 2 + float(imag) ** 2) / energy
-    return max(rest, 0.0) / (len(fit) * len(wave) * energy)
+        rest += float(power) - (float(real) ** 2 + float(imag) ** 2) / float(energy)
+    return max(rest, 0.0) / (len(fit) * len(wave) * float(energy))
 
 
 @kernel

@@ -92,4 +92,4 @@ def _peak(words: Integers, start: int, stop: int) -> float:
         row = words[n, start:stop]
         for t in range(len(row)):
             largest = max(largest, np.int32(row[t] & 0x7FFFFFFF))
-    return float(np.int32(min(largest, 0x7F800000)).view(np.float32))
+    return float(np.int32(min(int(largest), 0x7F800000)).view(np.float32))

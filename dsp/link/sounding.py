@@ -60,7 +60,7 @@ class Sounder:
         positions, estimator, phase_filter = self._prepared(
             call.slot_scale, call.coded, round(delay * _DELAY_GRID)
         )
-        received = envelope.take(positions).astype(np.complex128)
+        received: Complex = envelope.take(positions).astype(np.complex128)
         cleaned = phase_filter.clean(received)
         if cleaned is None:
             estimate, phase_noise = estimator(received), 0.0

@@ -200,7 +200,7 @@ class Knowledge:
             elapsed = max(1.0, round(samples / self._layout.block_samples, 2))
             beat = np.vdot(self.estimate.ambient, measured.ambient)
             if abs(beat) > 0.9 * np.vdot(self.estimate.ambient, self.estimate.ambient).real > 0:
-                turn = beat / abs(beat)
+                turn = complex(beat / abs(beat))
         matrices = self._tracker.update(measured.matrices, measured.error_variance, turn, elapsed)
         backward, forward = self._fit(matrices)
         error = self._tracker.error_variance

@@ -14,7 +14,7 @@ from reader.errors import InputError
 
 @dataclass(frozen=True)
 class Plugins:
-    """Users' functions, with checks of what they return. See docs/python.md."""
+    """Users' functions, with checks of what they return. See docs/api.md."""
 
     estimator: Callable[..., Any] | None = None
     design: Callable[..., Any] | None = None

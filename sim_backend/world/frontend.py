@@ -32,7 +32,7 @@ class Frontend:
         self._dc = (np.sqrt(from_db(faults.dc_offset_dbfs)) * phases[0]).astype(np.complex64)
         self._image = (np.sqrt(from_db(faults.iq_image_db)) * phases[1]).astype(np.complex64)
         self._taps = _delay_filter(rng.random()) if faults.frame_offset else np.ones(1, np.float32)
-        self._history = np.zeros((antennas, len(self._taps) - 1), np.complex64)
+        self._history: Complex = np.zeros((antennas, len(self._taps) - 1), np.complex64)
         self._noise_rng, self._phase_rng = rng.spawn(2)
         self._oscillator = np.zeros(2)  # the phase noise, and the phase that has piled up
 
