@@ -1,6 +1,7 @@
 """What recording and publishing together add to a block's time, with a subscriber listening.
 
 Each round runs the same blocks without and with them, and each figure is the best of the rounds.
+On a busy computer add --cpu, which times a block by the CPU that all threads used meanwhile.
 """
 
 import subprocess
@@ -9,13 +10,14 @@ import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 from reader import Reader
 from reader.recording import Recorder
 from reader.telemetry import Publisher
 
 TARGET_PERCENT = 20
-ROUNDS = 7
+ROUNDS = 5
 BLOCKS = {"sim-lab": 150, "sim-paper": 1000}
 SUBSCRIBER = """
 import sys, zmq
@@ -32,6 +34,8 @@ def measure(profile: str, *, observed: bool) -> dict[str, float]:
     """Return milliseconds for a block."""
     with ExitStack() as stack:
         reader = stack.enter_context(Reader(profile))
+        for module in ("reader", "metered") if "--cpu" in sys.argv else ():
+            stack.enter_context(mock.patch(f"reader.loop.{module}.perf_counter", time.process_time))
         if observed:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             publisher = stack.enter_context(Publisher(reader, "0"))

@@ -33,6 +33,7 @@ def usrp(options, graph):
 
     stream = uhd.stream_args(cpu_format="fc32", channels=list(range(options.channels)))
     sink, source = uhd.usrp_sink(options.usrp, stream, ""), uhd.usrp_source(options.usrp, stream)
+    source.set_time_unknown_pps(uhd.time_spec(0))  # so that all channels can start together
     for end, gain_db in ((sink, options.tx_gain), (source, options.rx_gain)):
         end.set_samp_rate(options.rate)
         for channel in range(options.channels):

@@ -20,7 +20,7 @@ _ADVICE = {
 
 def totals_view(summary: dict[str, Any]) -> RenderableType:
     """Return a table with a row for each tag, and a few lines on the whole run."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("tag", overflow="fold")
     for title in ("SINR dB", "predicted", "packets", "failed", "missed", "kbit/s"):
         table.add_column(title, justify="right")

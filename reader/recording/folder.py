@@ -13,6 +13,7 @@ def check_unused(folder: str | Path) -> Path:
     path = Path(os.path.expanduser(folder))
     try:
         taken = path.exists() and (not path.is_dir() or any(path.iterdir()))
+        nearest = next(one for one in (path, *path.absolute().parents) if one.exists())
     except OSError as error:
         raise InputError(
             f"Cannot record into {path}: {error.strerror}. Choose another folder."
@@ -20,5 +21,9 @@ def check_unused(folder: str | Path) -> Path:
     if taken:
         raise InputError(
             f"{path} exists, and a recording never overwrites anything. Name a new or empty folder."
+        )
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise InputError(
+            f"Cannot record into {path}: {nearest} is no folder that you may write in."
         )
     return path

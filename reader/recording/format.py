@@ -11,6 +11,7 @@ from dsp.link.airtime import Frame
 from dsp.link.beacon import Call, Turn
 from reader.loop.results import BlockResult, Fault, TurnResult
 from reader.radios.contract import MAX_CAPTURE_SAMPLES
+from reader.telemetry.digest import encode
 
 FORMAT, FORMAT_VERSION = "mimo-reader recording", 1
 
@@ -33,7 +34,6 @@ COLUMNS = {
 DAMAGE = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError, RecursionError)
 
 Json = dict[str, Any]
-_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 def stream_name(channel: int) -> str:
@@ -104,10 +104,10 @@ def entry_line(result: BlockResult, start: int) -> str:
         }
     elif Fault.UNKNOWN_FRAME in result.faults:
         line["unknown_frame"] = True
-    return _encode(line) + "\n"
+    return encode(line) + "\n"
 
 
-def read_entry(line: bytes, channels: int) -> Entry:
+def read_entry(line: str, channels: int) -> Entry:
     """Parse a line of the journal. Raises one of DAMAGE."""
     stored = json.loads(line)
     captures = [
@@ -146,10 +146,10 @@ def snapshot_line(result: BlockResult, sample_start: int | None) -> str:
     ]
     samples = 0 if result.samples is None else result.samples.shape[1]
     line = {"block": result.index, "sample_start": sample_start, "samples": samples}
-    return _encode(line | {"turns": turns}) + "\n"
+    return encode(line | {"turns": turns}) + "\n"
 
 
-def read_snapshot(line: bytes, channels: int, tags: int) -> Snapshot:
+def read_snapshot(line: str, channels: int, tags: int) -> Snapshot:
     """Parse a line of the snapshots. Raises one of DAMAGE."""
     stored = json.loads(line)
     turns = []

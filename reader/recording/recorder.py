@@ -1,5 +1,6 @@
 """Record a reader's run without ever making it wait."""
 
+import atexit
 import errno
 import json
 import os
@@ -51,6 +52,7 @@ class Recorder:
         self._store = self._create(began)
         self._worker = Worker(self._write, QUEUE_BYTES)
         reader.observers.append(self._observe)
+        atexit.register(self.close)
 
     @property
     def blocks(self) -> int:
@@ -68,6 +70,7 @@ class Recorder:
         if self._closed:
             return
         self._closed = True
+        atexit.unregister(self.close)
         self._reader.observers.remove(self._observe)
         if not self._worker.close(_PATIENCE_S, self._finish):
             self.error = "The disk does not answer"
@@ -179,4 +182,4 @@ def _software() -> str:
 
 
 def _json(document: names.Json) -> bytes:
-    return json.dumps(document, indent=2).encode() + b"\n"
+    return json.dumps(document, indent=2, default=lambda value: value.tolist()).encode() + b"\n"

@@ -1,10 +1,13 @@
 """Open a recording, however its run ended."""
 
+import csv
+import io
 import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +28,7 @@ from reader.recording import format as names
 from reader.recording.format import DAMAGE, SAMPLE, Entry, Snapshot
 
 MAX_LINE_BYTES = 16 << 20
+_HEADER_LINES = 10  # among which a table's header is sought
 
 
 class Recording:
@@ -122,24 +126,41 @@ class Recording:
                 raise self.damaged(names.PACKETS, "a row is not as it was written") from None
 
     def rows(self, table: str) -> Iterator[list[str]]:
-        """Yield the cells of each whole row of a CSV file, below its header."""
-        header = names.COLUMNS[table]
-        for number, line in enumerate(self._lines(table), 1):
-            text = line.decode("utf-8", "replace").strip()
-            if (number == 1 and text != header) or text.count(",") != header.count(","):
-                raise self.damaged(table, f"line {number} is not as it was written")
-            if number > 1:
-                yield text.split(",")
+        """Yield the cells of each whole row of a table, also if a spreadsheet saved it again."""
+        wanted, lines = names.COLUMNS[table].split(","), self._lines(table)
+        for line in islice(lines, _HEADER_LINES):
+            separator = max(",;\t", key=line.count)
+            header = [cell.strip('" ').lower().replace(" ", "_") for cell in line.split(separator)]
+            if set(wanted) <= set(header):
+                break
+        else:
+            raise self.damaged(table, f"it lacks the header {names.COLUMNS[table]}")
+        columns = [header.index(name) for name in wanted]
+        try:
+            for cells in csv.reader(lines, delimiter=separator, skipinitialspace=True):
+                if len(cells) > len(header) and any(cells[len(header) :]):
+                    raise IndexError
+                if any(cells):
+                    # Where a comma parts no cells, it is a decimal mark.
+                    mark = "." if separator == "," else ","
+                    yield [cells[column].strip().replace(mark, ".") for column in columns]
+        except (csv.Error, IndexError):
+            raise self.damaged(table, "a row does not have the header's cells") from None
 
-    def _lines(self, name: str) -> Iterator[bytes]:
+    def _lines(self, name: str) -> Iterator[str]:
         """Yield the lines that are whole. A kill may cut the last, or a power cut blank it."""
-        with self._reading(name), (self.folder / name).open("rb") as file:
-            for line in iter(partial(file.readline, MAX_LINE_BYTES), b""):
-                if line.startswith(b"\0") or not line.endswith(b"\n"):
-                    if len(line) == MAX_LINE_BYTES and line[0]:
+        with self._reading(name), (self.folder / name).open("rb") as stored:
+            encoding = detect_encoding(stored.read(4))
+            stored.seek(0)
+            file = io.TextIOWrapper(stored, encoding, "replace")
+            for line in iter(partial(file.readline, MAX_LINE_BYTES), ""):
+                if line.startswith("\0") or not line.endswith("\n"):
+                    if len(line) == MAX_LINE_BYTES and not line.endswith("\0"):
                         raise self.damaged(name, f"a line is over {MAX_LINE_BYTES >> 20} MiB")
+                    if line.strip("\x1a "):
+                        self._note(f"The last line of {name} has no end, and is left out.")
                     return
-                if line := line.removeprefix(b"\xef\xbb\xbf").strip(b"\x1a \t\r\n"):
+                if line := line.strip("\x1a \n"):
                     yield line
 
     def _read_manifest(self) -> None:

@@ -35,7 +35,8 @@ p { margin: .2rem 0 .5rem; color: #555 } img { width: 100% }
 .warning { color: #1c1c1c; background: #fff4d6; padding: .4rem .7rem }
 .figures, .chips { display: flex; flex-wrap: wrap } .figures { gap: .4rem 2.4rem; margin: .9rem 0 }
 .figures b { display: block; font-size: 1.35rem; color: #1c1c1c } .figures div { color: #555 }
-.chips { gap: 1rem 2.2rem } .chips figure { margin: 0; width: 230px; text-align: center }
+.chips { gap: 1rem 2.2rem }
+.chips figure { margin: 0; width: 230px; text-align: center; font-size: .85rem }
 .wide { overflow-x: auto } table { border-collapse: collapse; width: 100% }
 th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
 th { overflow-wrap: normal } td { font-variant-numeric: tabular-nums; min-width: 4em }
@@ -80,6 +81,7 @@ def _check_replaceable(path: Path) -> None:
 def _page(recording: Recording) -> Iterator[str]:
     series = read_series(recording)
     constellations, spectrum = read_signals(recording)
+    packets = _packets(recording)  # before the notes are shown, for it may add one
     title = _text(recording.folder.resolve().name)
     yield _HEAD + f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -119,7 +121,7 @@ def _page(recording: Recording) -> Iterator[str]:
         yield _image(plots.faults(series), "When each fault struck")
 
     yield "<h2>The first packets</h2>"
-    yield _packets(recording)
+    yield packets
     settings = "\n".join(map(_text, to_toml(recording.config).split("\n")))
     yield f"<details><summary>Configuration</summary><pre>{settings}</pre></details></html>"
 

@@ -59,28 +59,35 @@ def read_signals(recording: Recording) -> tuple[dict[int, Constellation], Spectr
     envelopes = lru_cache(maxsize=1)(partial(_stock_envelopes if stock else _envelopes, recording))
     for tag, (snapshot, turn, row) in sorted(latest.items(), key=lambda item: item[1][0].block):
         raw, clean = envelopes(snapshot.sample_start, turn)
-        after = turn.symbols[row][np.isfinite(turn.symbols[row])]
-        signs, weights = np.sign(after.real), turn.detector[:, row]
+        combined = turn.detector[:, row].conj() @ clean
+        decided = turn.symbols[row][np.isfinite(turn.symbols[row])]
         edges = _chip_edges(
-            weights.conj() @ clean, signs, rate_hz / max(turn.bit_rates_bps[row], 1)
+            combined, np.sign(decided.real), rate_hz / max(turn.bit_rates_bps[row], 1)
         )
         if len(edges) < 2:
             continue
-        sums = np.add.reduceat(clean[:, : edges[-1]], edges[:-1], axis=1, dtype=np.complex128)
-        chips = sums / np.maximum(np.diff(edges), 1)
-        span = slice(None)
-        if stock:  # its receiver keeps no imaginary parts, and most of its turn is commands
-            after, span = weights.conj() @ chips, slice(edges[0], edges[-1])
-        antenna = int(np.argmax(np.abs(chips @ signs[: chips.shape[1]])))
-        constellations[tag] = Constellation(
-            snapshot.block, antenna, _unit(chips[antenna]), _unit(after),
-            10 * float(np.log10(turn.sinr_measured[row])), len(turn.tags) - 1,
-        )  # fmt: skip
+        constellations[tag] = _constellation(snapshot.block, turn, row, clean, edges)
         if spectrum is None or snapshot.block > spectrum.block:
+            span = slice(edges[0], edges[-1]) if stock else slice(None)  # without the commands
             offset_hz, before_db = _spectrum(raw[:, span], rate_hz)
             after_db = _spectrum(clean[:, span], rate_hz)[1]
             spectrum = Spectrum(snapshot.block, offset_hz, before_db, after_db)
     return constellations, spectrum
+
+
+def _constellation(
+    block: int, turn: TurnResult, row: int, clean: Complex, edges: Integers
+) -> Constellation:
+    sums = np.add.reduceat(clean[:, : edges[-1]], edges[:-1], axis=1, dtype=np.complex128)
+    chips = sums / np.maximum(np.diff(edges), 1)
+    after = _unit(turn.symbols[row, : chips.shape[1]])
+    signs = np.sign(after.real)
+    if not after.imag.any():  # the receiver of stock tags keeps only the real part
+        linear = turn.detector[:, row].conj() @ chips
+        after = _unit(after + 1j * (linear / (np.mean(linear * signs) or 1)).imag)
+    antenna = int(np.argmax(np.abs(chips @ signs)))
+    sinr_db = 10 * float(np.log10(turn.sinr_measured[row]))
+    return Constellation(block, antenna, _unit(chips[antenna]), after, sinr_db, len(turn.tags) - 1)
 
 
 def _envelopes(recording: Recording, origin: int, turn: TurnResult) -> tuple[Complex, Complex]:

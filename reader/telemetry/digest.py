@@ -1,10 +1,17 @@
 """A block's figures as plain numbers, for the recording's tables and for telemetry."""
 
+import json
 import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from reader.loop.results import BlockResult
+
+
+# Compact JSON. NumPy's scalars become plain numbers.
+encode = json.JSONEncoder(
+    separators=(",", ":"), check_circular=False, default=lambda value: value.tolist()
+).encode
 
 
 def tag_figures(result: "BlockResult") -> list[dict[str, Any]]:

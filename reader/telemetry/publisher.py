@@ -1,6 +1,6 @@
 """Publish each block's results as JSON, and its samples as GNU Radio reads them."""
 
-import json
+import atexit
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any, Self
 
@@ -9,7 +9,7 @@ import zmq
 from hw_configs.endpoints import endpoint
 from reader.errors import InputError
 from reader.sockets import Link
-from reader.telemetry.digest import hundredths, tag_figures
+from reader.telemetry.digest import encode, hundredths, tag_figures
 from reader.telemetry.worker import Worker
 
 if TYPE_CHECKING:
@@ -20,7 +20,6 @@ FORMAT_VERSION = 1
 _QUEUE_BYTES = 64 << 20
 _RESULT_DEPTH, _IQ_DEPTH = 2000, 64  # messages kept for a slow subscriber
 _LINGER_S = 0.5
-_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 class Publisher:
@@ -48,6 +47,7 @@ class Publisher:
         self.iq_address = self._iq.link.address if self._iq else None
         self._reader: Reader | None = None
         self._worker = Worker(self._send, _QUEUE_BYTES)
+        atexit.register(self.close)
         if reader is not None:
             self.attach(reader)
 
@@ -58,6 +58,7 @@ class Publisher:
 
     def close(self) -> None:
         """Send what is left and the run's totals, and let go of the sockets."""
+        atexit.unregister(self.close)
         if self._reader and self._worker.offer in self._reader.observers:
             self._reader.observers.remove(self._worker.offer)
         self._worker.close(5.0, self._finish)
@@ -71,7 +72,7 @@ class Publisher:
     def _send(self, batch: "list[BlockResult]") -> None:
         assert self._reader
         if self._results and self._results.is_heard():
-            for text in [_encode(_message(result, self._reader.names)) for result in batch]:
+            for text in [encode(_message(result, self._reader.names)) for result in batch]:
                 self._results.send(text.encode())
         if self._iq and self._iq.is_heard():
             for result in batch:
@@ -82,7 +83,7 @@ class Publisher:
         with self._sockets:
             if self._results and self._reader and self._results.is_heard():
                 end = {"version": FORMAT_VERSION, "type": "end", "summary": self._reader.summary()}
-                self._results.send(_encode(end).encode())
+                self._results.send(encode(end).encode())
 
 
 class _Outlet:

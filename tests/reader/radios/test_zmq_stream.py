@@ -15,6 +15,7 @@ from radio_contract import RadioContract
 from hw_configs import ConfigError, load_config
 from reader import InputError, RadioError, Reader, open_radio
 from reader.recording import Recorder, Replay
+from reader.telemetry import Publisher
 from sim_backend.stream import StreamServer
 
 FLOWGRAPH = Path(__file__).parents[3] / "examples" / "flowgraph.py"
@@ -118,6 +119,27 @@ def test_the_loop_closes_through_gnu_radio(gnuradio_python, simulator):
     ):
         assert len(list(reader.blocks(50))) == 50
     assert_every_tag_is_read(reader.summary())
+
+
+def test_gnu_radio_reads_the_published_samples(gnuradio_python, tmp_path):
+    viewer = """if True:
+        import sys
+        from gnuradio import blocks, gr, zeromq
+        graph, split = gr.top_block(), blocks.vector_to_streams(8, 4)
+        graph.connect(zeromq.sub_source(8, 4, sys.argv[1]), blocks.head(32, 1500), split)
+        for channel in range(4):
+            graph.connect((split, channel), blocks.file_sink(8, f"{sys.argv[2]}/{channel}"))
+        graph.run()
+    """
+    with Reader("sim-paper") as reader, Publisher(reader, iq="0") as out:
+        process = subprocess.Popen([gnuradio_python, "-c", viewer, out.iq_address, tmp_path])
+        try:
+            assert out._iq.link.socket.poll(60_000)  # its subscription
+            samples = np.hstack([result.samples for result in reader.blocks(3)])
+            assert process.wait(60) == 0
+        finally:
+            process.kill()
+    assert np.array_equal([np.fromfile(tmp_path / str(n), np.complex64) for n in range(4)], samples)
 
 
 def test_losses_are_flagged_timed_and_replayed(tmp_path):

@@ -59,6 +59,7 @@ class TestReplayRadio(ListeningContract):
         ("sim-lab", {"tags.discover": True, "tags.count": 2, "radio.antennas": 2}, 6),
         ("sim-lab", SHORT | {"scheme.design_budget_s": 1e-4}, 12),
         ("sim-paper", {}, 100),
+        ("sim-paper", {"tags.discover": True, "tags.count": 2, "scene.field_m": 20}, 10),
         ("sim-paper", {"radio.antennas": 1, "tags.count": 1, "scene.field_m": 20}, 40),
         ("sim-paper", {"scheme.estimator": "single-pilot", "scene.field_m": 40}, 30),
         ("sim-paper", {"scene.ambient_db": "off"}, 100),

@@ -65,9 +65,18 @@ def test_files_that_went_through_windows_open(folder):
     assert read_series(Recording(folder)).blocks == 6
 
 
+def test_tables_that_a_spreadsheet_saved_give_the_same(folder):
+    for path in folder.glob("*.csv"):
+        rows = [line.split(",")[::-1] for line in path.read_text().splitlines()]
+        text = "".join(";".join(row).replace(".", ",") + "\r\n" for row in rows)
+        path.write_bytes(f"sep=;\r\n{text};;;\r\n".encode("utf-16"))
+    assert list(Recording(folder).packets()) == list(Recording(STORED).packets())
+    assert repr(read_series(Recording(folder))) == repr(read_series(Recording(STORED)))
+
+
 def test_a_replay_needs_no_tables(folder):
     (folder / "blocks.csv").unlink()
-    (folder / "packets.csv").write_text("block;time_s;tag;sequence;payload\n0;0,001;0;0;0x00\n")
+    (folder / "packets.csv").write_text("my own notes\n")
     with Replay(folder) as replay:
         assert sum(len(result.packets) for result in replay.blocks()) == len(listed())
     assert replay.summary()["replay"] is None
