@@ -103,8 +103,8 @@ def _epc_cells(rows: list[_Row], path: object) -> list[tuple[int, str]]:
         titled = [column for column, cell in enumerate(rows[k][1]) if _is_title(cell)]
         if len(titled) == 1:
             return _column(rows[k + 1 :], titled[0])
-    if len(rows) - first == 1 and all(_is_long(cell) for cell in rows[first][1] if cell):
-        return [(rows[first][0], cell) for cell in rows[first][1] if cell]
+    if len(rows) == 1 and all(_is_long(cell) for cell in rows[0][1] if cell):
+        return [(rows[0][0], cell) for cell in rows[0][1] if cell]
     columns = Counter(k for _, cells in rows for k, cell in enumerate(cells) if _is_long(cell))
     if len(columns) > 1 or (not columns and any(any(cells[1:]) for _, cells in rows)):
         raise ConfigError(f"{path}: it is not clear which column holds the EPCs. Title it EPC.")

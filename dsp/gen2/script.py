@@ -17,6 +17,7 @@ from dsp.gen2.listener import Frame
 from dsp.gen2.pie import command_edges, pie_envelope
 from dsp.gen2.slots import quiet_s
 
+LONGEST_MASK = 255
 _RAMP_S = 40e-6
 _WAKE_S = POWER_UP_S + 100e-6
 _SETTLE_S = 150e-6  # after a small change of beam, for the tags' slicers
@@ -70,9 +71,31 @@ class Script:
         self.ends_s.append(float(edges[-1]))
         self.duration_s = self.ends_s[-1] + 1.1 * self._link.uplink.t4_s
 
-    def query(self, *, sel: int = 3, target: int = 0) -> int:
-        """Add a Query of one slot in session 0, and return the index of its window."""
-        self.send(Query.for_link(self._link, sel=sel, target=target))
+    def call(self, mask: str = "", pointer: int = 0, *, within: bool = False) -> None:
+        """Call the tags whose EPC bank holds `mask`; if `within`, only of those called before.
+
+        A called tag has session 0's flag at B. Since that flag goes back to A without power, a
+        tag that wakes late stays out.
+        """
+        for first in range(0, max(len(mask), 1), LONGEST_MASK):
+            action, part = 6 if first or within else 4, mask[first : first + LONGEST_MASK]
+            self.send(Select(0, action, pointer=pointer + first, mask=part))
+
+    def invite(self, mask: str, pointer: int) -> None:
+        """Call these tags too. Of a long mask, only the end counts."""
+        skipped = max(len(mask) - LONGEST_MASK, 0)
+        self.send(Select(0, 5, pointer=pointer + skipped, mask=mask[skipped:]))
+
+    def dismiss(self, mask: str = "") -> None:
+        """Stop calling the tags whose bank starts with `mask`, or with its first 255 bits."""
+        self.send(Select(0, 1, pointer=0, mask=mask[:LONGEST_MASK]))
+
+    def query(self, sel: int = 0) -> int:
+        """Have the called tags answer at once, and return the index of the window.
+
+        `sel` 3 asks only those with SL asserted, and 2 only the others.
+        """
+        self.send(Query.for_link(self._link, sel=sel, target=1))
         return self._listen(self._link.uplink.reply_window_s(16))
 
     def quiet(self) -> int:

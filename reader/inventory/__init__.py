@@ -5,6 +5,7 @@ result     what it found
 report     the same, for people
 standard   the way with ACK: slots and the Q algorithm
 masks      the way without ACK: Select masks and Queries, many to a frame
+    probes     frames of questions to the tags
     tree       which bits to ask for next
 air        commands out through a radio, and the samples that follow them back
 settings   the links and beams that a configuration calls for

@@ -53,6 +53,8 @@ def advice(found: dict[str, Any]) -> list[str]:
         )
     if Fault.CLIPPING in found["faults"]:
         lines.append("The receiver clipped. Lower radio.rx_gain_db or radio.power_dbm.")
+    elif Fault.INTERFERENCE in found["faults"] and not found["complete"]:
+        lines.append("Something else is transmitting. Try another radio.frequency_hz.")
     if LATE_ACK in found["faults"]:
         lines.append("Some ACKs were late. With --no-ack there is no deadline.")
     return lines

@@ -9,15 +9,12 @@ from dsp.arrays import Complex, Integers
 from dsp.channel.estimator import Estimate
 from dsp.gen2.bits import bytes_text, number_text
 from dsp.gen2.collisions import Rn16, separate_replies
-from dsp.gen2.commands import Select
-from dsp.gen2.script import Script
 from dsp.gen2.sounding import TagChannel, fit_channel, sounding_beams
 from dsp.link.packets import SEQUENCE_MODULUS, Packet
 from hw_configs import Config
 from reader.errors import InputError
 from reader.inventory.air import Air
 from reader.inventory.census import find_tags
-from reader.inventory.masks import select_mask
 from reader.inventory.settings import beams, script_link
 from reader.loop.plugins import Plugins
 from reader.loop.results import BlockResult, Fault, TurnResult
@@ -25,6 +22,7 @@ from reader.radios.contract import Radio, peak
 from reader.stock.design import Designer
 from reader.stock.replies import read_group
 
+_PC_BIT, _EPC_BIT = 16, 32
 _SHOWN_CHIPS = 128
 
 
@@ -85,8 +83,9 @@ class StockLoop:
         for tag in group.tolist():
             if plans:
                 script.steer(self._beams[tag], wake=True)
-            self._select(script, tag)
-            script.send(Select(target=0, pointer=0))
+            # The length comes first, or a longer EPC that begins alike would answer too.
+            script.call(number_text(len(self._mask(tag)) // 16, 5), _PC_BIT)
+            script.call(self._mask(tag), _EPC_BIT, within=True)
             precoders, windows = sounding_beams(self._beams[tag]), []
             for precoder in precoders:
                 script.steer(precoder, wake=False)
@@ -120,12 +119,11 @@ class StockLoop:
         channels = [self._channels[tag] for tag in tags.tolist()]
         precoder = self._designer.precoder(tags, channels, noise)
         script = self._air.script(self._link, precoder)
-        # Session 0's flag collects the group, one tag at a time.
-        script.send(Select(target=0, action=4, pointer=0))
+        script.dismiss()
         for tag in tags.tolist():
-            self._select(script, tag, join=True)
+            script.invite(self._mask(tag), _EPC_BIT)
         quiet = script.quiet()
-        windows = [script.query(sel=0) for _ in range(self._config.gen2.queries_per_block)]
+        windows = [script.query() for _ in range(self._config.gen2.queries_per_block)]
         playback = self._air.play(script)
         if (background := playback.background(quiet)) is None:
             result.dropped = True
@@ -171,18 +169,8 @@ class StockLoop:
             elif reply:
                 result.packets_failed[tag] += 1
 
-    def _select(self, script: Script, tag: int, *, join: bool = False) -> None:
-        """Assert SL of this tag alone, or with `join` turn it to A and leave the others."""
-        epc = self.names[tag]
-        mask = bytes_text(bytes.fromhex(epc))
-        if join:
-            # One mask must do. A longer EPC's end, which holds the serial number, is the best part.
-            skipped = max(len(mask) - 255, 0)
-            script.send(Select(target=0, action=1, pointer=32 + skipped, mask=mask[skipped:]))
-            return
-        # The length comes first, or a longer EPC that begins alike would answer too.
-        select_mask(script, number_text(len(epc) // 4, 5), 16)
-        select_mask(script, mask, 32, within=True)
+    def _mask(self, tag: int) -> str:
+        return bytes_text(bytes.fromhex(self.names[tag]))
 
     def _estimate(self, noise_variance: float) -> Estimate | None:
         """Every tag's latest sounding, for a whole step. An absent tag has zeros."""

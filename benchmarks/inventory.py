@@ -1,0 +1,63 @@
+"""Slots per tag of the standard inventory, with 4 antennas and with 1."""
+
+import argparse
+
+import numpy as np
+
+from hw_configs import load_config
+from reader.inventory import take_inventory
+from reader.radios.simulated import SimulatedRadio
+
+TARGET = 0.6
+READERS = {
+    "4 antennas": {},
+    "1 antenna, a collision is lost": {"radio.antennas": 1, "gen2.recover_collisions": False},
+    "1 antenna, collisions recovered": {"radio.antennas": 1},
+}
+
+
+def measure(changes: dict[str, object], tags: int, rooms: int, *, ack: bool = True) -> np.ndarray:
+    """Return slots, probes, air time, tags found and false EPCs, summed over seeded rooms."""
+    config, totals = load_config("sim-gen2", changes | {"tags.count": tags}), np.zeros(5)
+    for seed in range(rooms):
+        with SimulatedRadio(config, np.random.default_rng(seed)) as radio:
+            found = take_inventory(config, radio, ack=ack)
+        right = len(found.tags.keys() & {getattr(tag, "epc", "") for tag in radio.world.tags})
+        totals += (
+            found.slots.total(),
+            found.probes,
+            found.air_time_s,
+            right,
+            len(found.tags) - right,
+        )
+    return totals
+
+
+def main(tags: int = 50, rooms: int = 10, masks: bool = False) -> None:
+    """Print each reader's cost. All have the same total power, and every slot counts."""
+    print(f"sim-gen2, {tags} tags, {rooms} rooms")
+    print(f"{'':34}slots a tag  air time s  found  false")
+    per_tag = []
+    for name, changes in READERS.items():
+        slots, _, air_s, right, false = measure(changes, tags, rooms)
+        per_tag.append(slots / right)
+        print(f"{name:34}{slots / right:11.2f}{air_s / rooms:12.2f}{right:7.0f}{false:7.0f}")
+    for name, theirs in list(zip(READERS, per_tag, strict=True))[1:]:
+        print(
+            f"4 antennas against {name}: {per_tag[0] / theirs:.0%} (target: at most {TARGET:.0%})"
+        )
+    print(f"A slot yields one EPC at most, so the last cannot go below {1 / per_tag[-1]:.0%}.")
+    if masks:
+        _, probes, air_s, right, false = measure({}, tags, rooms, ack=False)
+        print(
+            f"Without ACK: {probes / right:.0f} probes a tag, {air_s / rooms:.1f} s of air time, "
+            f"{right:.0f} found, {false:.0f} false"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tags", type=int, default=50)
+    parser.add_argument("--rooms", type=int, default=10)
+    parser.add_argument("--masks", action="store_true", help="also measure the way without ACK")
+    main(**vars(parser.parse_args()))
