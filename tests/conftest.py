@@ -12,15 +12,49 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    group = parser.getgroup("mimo-reader", "tests marked hardware; they transmit")
+    group.addoption("--uri", help="a real board's address; without it they use the emulator")
+    group.addoption("--board", help="its profile or configuration file")
+
+
+def pytest_configure(config):
+    if config.getoption("uri") and not config.getoption("board"):
+        raise pytest.UsageError("--uri needs --board, the board's profile or configuration file.")
+    if config.getoption("uri") and getattr(config.option, "numprocesses", None):
+        raise pytest.UsageError("A board serves one test at a time. Add -n 0.")
+
+
+def skip_outside_ci(reason):
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def client_stack(request):
+    """The modules iio and adi, on the real libiio."""
+    from reader import RadioError
+    from reader.radios.ad9361.libraries import load_libraries
+
+    try:
+        return load_libraries()
+    except RadioError as error:
+        (pytest.fail if request.config.getoption("uri") else skip_outside_ci)(str(error))
+
+
+@pytest.fixture
+def emulate(client_stack, board_emulator):
+    """`board_emulator`, for tests that reach it through libiio."""
+    return board_emulator
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of outside data (recordings, board dumps), which lies beside the checkout."""
     folder = ROOT.parent / "shared" / "data"
     if not folder.is_dir():
-        reason = f"the outside test data is not at {folder}"
-        if os.environ.get("CI") == "true":
-            pytest.fail(reason)
-        pytest.skip(reason)
+        skip_outside_ci(f"the outside test data is not at {folder}")
     return folder
 
 

@@ -67,8 +67,6 @@ def measure_calibration(
 def _check_possible(config: Config) -> None:
     if config.radio.antennas < 2:
         raise InputError("One channel has nothing to calibrate. Run without a calibration.")
-    if config.tags.kind != "beacon":
-        raise InputError('Calibrating needs the pilots of tags.kind = "beacon".')
     if config.radio.driver != "sim" and REGIONS[config.region.name].hops:
         raise InputError(
             f"A calibration holds at one frequency, and region {config.region.name} hops. "

@@ -38,7 +38,7 @@ class Conditions(BaseModel):
     @classmethod
     def of(cls, config: Config, radio: str, **actual: float) -> "Conditions":
         """Return the configured conditions, but for those that are `actual`ly otherwise."""
-        return cls(radio=radio, **(config.radio.model_dump() | actual))
+        return cls.model_validate(config.radio.model_dump() | actual | {"radio": radio})
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +145,9 @@ def _from_dict(document: dict[str, Any]) -> Calibration:
     ratios = _complex(document["ratios"], (size,))
     if not (np.abs(np.log10(np.abs(ratios) + 1e-300)) < 6).all():
         raise ValueError
-    return Calibration(conditions, ratios, leakage and _complex(leakage, (size, size)))
+    if leakage is not None:
+        leakage = _complex(leakage, (size, size))
+    return Calibration(conditions, ratios, leakage)
 
 
 def _pairs(values: Complex) -> Any:

@@ -42,7 +42,7 @@ def calibrate(
         print("channel  transmit over receive gain")
         for channel, ratio in enumerate(fit.ratios):
             gain_db, phase_deg = 20 * math.log10(abs(ratio)), math.degrees(cmath.phase(ratio))
-            print(f"{channel:7}  {gain_db:+6.2f} dB  {phase_deg:+7.1f} degrees")
+            print(f"{channel:7}  {gain_db:+z6.2f} dB  {phase_deg:+z7.1f} degrees")
         print(
             f"From {len(tags)} tag(s), to within {error_deg:.1f} degrees, "
             f"with {fit.asymmetry:.1%} asymmetry left."

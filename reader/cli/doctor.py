@@ -43,8 +43,8 @@ def doctor(
         print_json({"version": _FORMAT_VERSION, "ok": not failed, "findings": listed})
     # A tag that is not there is no fault of the radio.
     for finding in failed:
-        if not finding.check.startswith("tag "):
-            raise RadioError(f"{finding.check}: {finding.text.rstrip('.')}. {finding.advice}")
+        if not finding.check.startswith("tag"):
+            raise RadioError(f"{finding.check}: {finding.text}. {finding.advice}")
 
 
 def _show(line: str) -> None:

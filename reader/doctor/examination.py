@@ -6,7 +6,7 @@ from pathlib import Path
 from hw_configs import Config, load_config
 from hw_configs.boards import SAMPLE_BYTES
 from hw_configs.regions import REGIONS, levels_dbm
-from reader.doctor.findings import Finding, Verdict, judge
+from reader.doctor.findings import Finding, Verdict, failure, judge
 from reader.doctor.ports import check_ports
 from reader.doctor.tags import check_tags
 from reader.errors import RadioError
@@ -48,7 +48,7 @@ def examine(
             config = load_config(recognise_board(uri).name, overrides)
         yield from _check_radio(config, uri, seed, blocks)
     except RadioError as error:
-        yield _failure("radio", error, Verdict.FAILED)
+        yield failure("radio", error)
 
 
 def _check_radio(config: Config, uri: str | None, seed: int, blocks: int) -> Iterator[Finding]:
@@ -68,16 +68,11 @@ def _check_radio(config: Config, uri: str | None, seed: int, blocks: int) -> Ite
     yield from check_tags(config, open_radio(config, uri, seed), seed, blocks)
 
 
-def _failure(check: str, error: RadioError, verdict: Verdict) -> Finding:
-    cause, _, remedy = str(error).partition(". ")
-    return Finding(check, verdict, cause.rstrip(".") + ".", remedy)
-
-
 def _check_libraries(*, needed: bool) -> Finding:
     try:
         versions = load_libraries().versions
     except RadioError as error:
-        return _failure("libraries", error, Verdict.FAILED if needed else Verdict.WARNING)
+        return failure("libraries", error, Verdict.FAILED if needed else Verdict.WARNING)
     text = ", ".join(f"{name} {version}" for name, version in versions.items())
     return judge("libraries", text, versions)
 

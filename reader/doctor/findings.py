@@ -38,6 +38,12 @@ def judge(
     return Finding(check, verdict, text, failed or warning or "", values)
 
 
+def failure(check: str, error: Exception, verdict: Verdict = Verdict.FAILED) -> Finding:
+    """Return the finding for an error, whose message is a cause and then a remedy."""
+    cause, _, remedy = str(error).partition(". ")
+    return Finding(check, verdict, cause.rstrip("."), remedy)
+
+
 def listed(numbers: Iterable[float], form: str = ".0f") -> str:
     """Return a number for each channel."""
     return ", ".join(format(number, form) for number in numbers)

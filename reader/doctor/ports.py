@@ -21,7 +21,7 @@ _UNEVEN_NOISE_DB = 10.0
 _LEAST_PILOT_DB = 10.0  # over the noise in one sample; the beacon is found no lower
 _WEAK_PORT_DB = 20.0  # below the strongest
 _LEAST_HEADROOM_DB = 1.0
-_MOST_JITTER_DEG = 2.0
+_MOST_JITTER_DEG = 1.0  # of the mean over a probe frame
 _MOST_WANDER_DEG = 10.0
 _MOST_OFFSET_HZ = 20.0
 

@@ -9,12 +9,14 @@ from dsp.arrays import Complex, Flags, Real
 from dsp.channel.coherence import coherence_time
 from hw_configs import Config, override
 from reader.calibration.measure import PLAIN_ESTIMATES
-from reader.doctor.findings import Finding, judge
+from reader.doctor.findings import Finding, failure, judge
+from reader.errors import InputError
 from reader.loop.reader import Reader
 from reader.loop.results import Fault
 from reader.radios.contract import Radio
 
 _LEAST_DELIVERED = 0.9
+_HARMLESS = 0.99  # with so many delivered, a moving channel is no cause for concern
 _MOST_DROPPED = 0.2
 _LEAST_PRESENCE = 0.25  # of the blocks; noise alone passes for a tag now and then
 _SILENT = {
@@ -36,7 +38,12 @@ def check_tags(config: Config, radio: Radio, seed: int, blocks: int) -> Iterator
     """Read `blocks` on `radio`, and close it."""
     sightings: list[_Sighting] = []
     stretch, reference, block_s = 0, None, 0.0
-    with Reader(override(config, PLAIN_ESTIMATES), radio=radio, seed=seed) as reader:
+    try:
+        reader = Reader(override(config, PLAIN_ESTIMATES), radio=radio, seed=seed)
+    except InputError as error:  # a search for tags, which some loops begin with, found none
+        yield failure("tags", error)
+        return
+    with reader:
         for block in reader.blocks(blocks):
             if Fault.RETUNED in block.faults:
                 stretch, reference = stretch + 1, None
@@ -103,7 +110,7 @@ def _check_tag(tag: dict[str, Any], coherence: tuple[float, bool], lag_s: float)
             "It answers, but its packets do not arrive. Bring it nearer, and check that it has "
             "this tags.payload_bytes and frame.line_code."
         )
-    if ended and coherence_s < lag_s:
+    if ended and coherence_s < lag_s and good < _HARMLESS * sent:
         advice = (
             f"Its channel changes within the {1e3 * lag_s:.0f} ms by which f lags. Keep it and the "
             "room still, or lower board.blocks_per_capture."

@@ -31,7 +31,7 @@ class Arrival(NamedTuple):
     gains_db: Real | None  # (antennas,), or None in digital loopback
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         """The number of samples."""
         return self.signal.shape[1]
 
@@ -121,7 +121,7 @@ class Air:
         )
         if not looping:
             return self.world.frontend.receive(arrival.signal)
-        starts = range(0, arrival.count, _LOOP_SAMPLES)
+        starts = range(0, arrival.length, _LOOP_SAMPLES)
         steps = [self._step_loops(arrival.signal[:, s : s + _LOOP_SAMPLES]) for s in starts]
         return np.concatenate(steps, axis=1)
 

@@ -24,6 +24,8 @@ REQUEST_S = 250e-6  # one round trip
 _OPEN_S = (1e-3, 3e-3)  # to create a buffer; the spread puts the frame at a random offset
 _LONGEST_GAP_S = 0.25  # of a time in which nobody listens, the world lives through this much
 _LONGEST_WAIT_S = 60.0
+_TEARDOWN_S = 1e-3  # a buffer lingers after CLOSE was answered
+_MOST_BLOCKS = 64
 _STEP_SAMPLES = 2**16
 _LOST_SAMPLES = (100, 4096)
 
@@ -137,6 +139,17 @@ class EmulatedBoard:
             if core.owner is owner:
                 self._wait(REQUEST_S)
                 core.close()
+                core.gone_s = self.time_s + _TEARDOWN_S
+
+    def set_depth(self, request: Request) -> None:
+        """Set the number of blocks in a queue."""
+        core = self.core(request.device)
+        self.time_s += REQUEST_S
+        if core.owner is not None or self.time_s < core.gone_s:
+            raise refusal(errno.EBUSY)
+        if not 1 <= request.number <= _MOST_BLOCKS:
+            raise refusal()
+        core.depth = request.number
 
     def write_samples(self, data: bytes) -> None:
         """Take a block for the transmit buffer."""

@@ -33,9 +33,10 @@ class Core:
     def __init__(self, name: str, board: Board, chip: Chip, *, output: bool) -> None:
         self.channels, self.depth = board.channels, 4
         self.owner: object | None = None
+        self.gone_s = 0.0  # when the last buffer was torn down
         self.block_samples = 0
         self.lanes: list[int] = []  # the enabled I and Q parts, in the order of the buffer
-        self._chip = chip
+        self._chip, self._alignment = chip, _ALIGNMENT_BYTES * board.chips
         self._registers = Registers({STATUS_REGISTER: 0}, sticky=STATUS_REGISTER)
         has_filter = board.name.startswith("pluto")  # which can divide the rate by 8
         rate = Attribute(1, self._parse_rate, lambda divisor: str(chip.rate.value // divisor))
@@ -45,7 +46,7 @@ class Core:
             name,
             [Channel(f"voltage{n}", output, shared, format=form) for n in range(2 * self.channels)],
             debug={"direct_reg_access": self._registers},
-            buffer={"length_align_bytes": Attribute(_ALIGNMENT_BYTES)},
+            buffer={"length_align_bytes": Attribute(self._alignment)},
         )
 
     @property
@@ -59,7 +60,7 @@ class Core:
             raise refusal(errno.EBUSY)
         lanes = [lane for lane in range(2 * self.channels) if mask >> lane & 1]
         size = 2 * len(lanes) * samples
-        if not size or size % _ALIGNMENT_BYTES or mask >> 2 * self.channels:
+        if not size or size % self._alignment or mask >> 2 * self.channels:
             raise refusal()
         if size > MAX_BUFFER_BYTES or size * self.depth > _MEMORY_BYTES:
             raise refusal(errno.ENOMEM)
@@ -101,11 +102,11 @@ class Receiving(Core):
 
     def offer(self, arrival: Arrival) -> None:
         """Queue as much of `arrival` as there is room for."""
-        kept = min(arrival.count, self.room)
+        kept = min(arrival.length, self.room)
         if kept:
             self._queue.append(arrival.part(0, kept))
             self.queued += kept
-        if kept < arrival.count:
+        if kept < arrival.length:
             self.flag(OVERFLOW)
 
     def take(self, count: int) -> list[Arrival]:
@@ -114,10 +115,10 @@ class Receiving(Core):
         self.queued -= count
         while count:
             oldest = self._queue.popleft()
-            if oldest.count > count:
-                self._queue.appendleft(oldest.part(count, oldest.count))
+            if oldest.length > count:
+                self._queue.appendleft(oldest.part(count, oldest.length))
             taken.append(oldest.part(0, count))
-            count -= taken[-1].count
+            count -= taken[-1].length
         return taken
 
     def pack(self, samples: Complex) -> bytes:

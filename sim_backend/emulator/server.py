@@ -17,7 +17,6 @@ from sim_backend.world.world import Tag, World
 
 _HOST = "127.0.0.1"
 _VERSION = b"0.24.emulate\n"  # a client insists on a tag of seven characters
-_MOST_BUFFERS = 64
 _MOST_CONNECTIONS = 64
 
 
@@ -190,12 +189,7 @@ class _Connection(socketserver.StreamRequestHandler):
 
     def _set(self, request: Request) -> bytes:
         with self._lock:
-            core = self._board.core(request.device)
-            if core.owner is not None:
-                raise refusal(errno.EBUSY)
-            if not 1 <= request.number <= _MOST_BUFFERS:
-                raise refusal()
-            core.depth = request.number
+            self._board.set_depth(request)
         return b"0\n"
 
     def _open(self, request: Request) -> bytes:

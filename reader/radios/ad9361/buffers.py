@@ -1,6 +1,8 @@
 """Samples to and from a board, through pyadi-iio."""
 
+import errno
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +27,8 @@ _LEAD_SAMPLES = 256  # at the start of a buffer, which may be left over in the F
 _BLOCK_BYTES = 2**17  # one block crosses the link while the next ones fill
 _MOST_BLOCKS = 32  # in one capture; the longest one then has blocks of 8 MiB
 _QUEUE_BLOCKS = 64
+_USUAL_QUEUE_BLOCKS = 4
+_BUSY_WAITS_S = (0.002, 0.01, 0.05)
 _QUEUE_BYTES = 2**26
 _SPARE_S = 0.1  # of queue beyond the capture, so that it seldom fills before the flag is read
 
@@ -79,12 +83,12 @@ class Buffers:
 
     def claim(self) -> None:
         """Take the transmit buffer, which changes nothing if another program has it: EBUSY."""
-        self._sdr._tx_init_channels()
+        self._patiently(self._sdr._tx_init_channels)
 
     def upload(self, words: Complex) -> None:
         """Replace the cyclic frame. The carrier is off meanwhile."""
         self.destroy()
-        self._sdr.tx(words[0] if self._channels == 1 else list(words))
+        self._patiently(lambda: self._sdr.tx(words[0] if self._channels == 1 else list(words)))
 
     def read(self, count: int, *, in_one: bool = False) -> Reading:
         """Capture `count` samples that all come after this call.
@@ -93,9 +97,7 @@ class Buffers:
         """
         sdr, total = self._sdr, count + _LEAD_SAMPLES
         blocks, size, depth = self._plan(total, 1 if in_one else _MOST_BLOCKS)
-        if depth != self._depth:
-            sdr._rxadc.set_kernel_buffers_count(depth)
-            self._depth = depth
+        self._set_depth(depth)
         sdr.rx_buffer_size = size
         asked_s = self._clock.now()
         sdr._rx_init_channels()
@@ -127,6 +129,26 @@ class Buffers:
         self._destroy_receiving(broken=broken)
         _destroy(self._sdr._txbuf, broken)
         self._sdr.tx_destroy_buffer()
+
+    def restore_queue(self) -> None:
+        """Leave the kernel's queue as other programs expect it: the board remembers its depth."""
+        self._set_depth(_USUAL_QUEUE_BLOCKS)
+
+    def _set_depth(self, depth: int) -> None:
+        if depth != self._depth:
+            self._patiently(lambda: self._sdr._rxadc.set_kernel_buffers_count(depth))
+            self._depth = depth
+
+    def _patiently(self, action: Callable[[], None]) -> None:
+        """Try again while the board is busy: it answers CLOSE before the buffer is gone."""
+        for wait_s in _BUSY_WAITS_S:
+            try:
+                return action()
+            except OSError as error:
+                if error.errno != errno.EBUSY:
+                    raise
+            self._clock.wait(wait_s)
+        action()
 
     def _plan(self, count: int, most_blocks: int) -> tuple[int, int, int]:
         """Return the blocks to read, the samples in each, and the blocks of the kernel's queue."""

@@ -1,5 +1,6 @@
 """One connection to a board, from recognising it to leaving it silent."""
 
+from contextlib import suppress
 from typing import Any
 
 from hw_configs import Config
@@ -65,6 +66,8 @@ class Connection:
             self.chips.power_oscillators(False)
             raise
         self.chips.power_oscillators(False)
+        with suppress(OSError):
+            self.buffers.restore_queue()
 
 
 def _recognise(context: Any, uri: str) -> Board:
