@@ -21,11 +21,14 @@ class Detection(NamedTuple):
         detector: G, (N, K), with unit columns in the order of the tags.
         sinr: (K,), linear, as predicted.
         order: (K,), positions among the tags, the first to be decoded first.
+        noise_share: (K,), the part of each SINR's denominator that is plain noise. It is worked
+            out for the MMSE detector only, and is 1 for the others.
     """
 
     detector: Complex
     sinr: Real
     order: Integers
+    noise_share: Real
 
 
 def detect(
@@ -76,6 +79,7 @@ def detect_unchecked(
         finish_detection(memory.block, True)
     else:
         _detect_plainly(memory, problem, members, method)
+        field["noise_part"][:size] = 1
     return read_detection(memory, size, antennas)
 
 
@@ -86,6 +90,7 @@ def read_detection(memory: Memory, size: int, antennas: int) -> Detection:
         field["detector"][:size, :antennas].T.copy(),
         field["sinr"][:size].copy(),
         field["order"][:size].copy(),
+        field["noise_part"][:size].copy(),
     )
 
 

@@ -11,6 +11,7 @@ from dsp.channel.estimator import Estimate
 from dsp.channel.rank_one import fit_rank_one
 from dsp.channel.survey import Findings, Survey
 from dsp.channel.tracking import ChannelTracker
+from dsp.design.detectors import Detection
 from dsp.design.problem import Problem
 from dsp.link.cancellation import predict_responses
 from dsp.link.layout import RATE_STEPS, Layout
@@ -28,6 +29,9 @@ _EDGE_LOSS_SAMPLES = 0.3  # that each chip loses
 _CANCEL_RESIDUAL = 0.003  # of a tag's power, that subtracting it leaves
 _FIT_BIAS = 0.1**2  # of a response's power, by which the slots' value misses the data's
 _SELF_NOISE = 10**-3.8  # of a tag's power, that acts on itself as noise
+# Of the interference, the part that is left. Another tag's chips straddle one's own, which takes
+# 0.4 off their power on average; the phase noise, which counts here too, loses nothing.
+_OUT_OF_STEP = 0.7
 
 
 class Outlook(NamedTuple):
@@ -52,7 +56,6 @@ class Knowledge:
         self.chain_ratios: Complex | None = None  # (N,), v / u of every tag, where calibrated
         self._blurred = bool(layout.lateness or layout.clock_tolerance or layout.settle_samples)
         self._amplitude = 0.5 - self._blurred * _EDGE_LOSS_SAMPLES / max(layout.chip_samples, 2) / 2
-        self.self_noise = _SELF_NOISE * self._blurred
         self._survey = Survey(layout.antennas, layout.tags, reciprocal=config.radio.reciprocal)
         self._missed_turns = [0] * layout.tags
         scheme, blank = config.scheme, np.zeros((layout.tags, layout.antennas), np.complex128)
@@ -159,6 +162,14 @@ class Knowledge:
         """Return half of each tag's step under `precoder`, (K, N), and its error variance, (K,)."""
         bias = _FIT_BIAS * self._blurred
         return predict_responses(*self.outlook(MID_BLOCK), tags, precoder, self._amplitude, bias)
+
+    def expected_sinr(self, detection: Detection) -> Real:
+        """Return the SINRs to expect on samples, where the design's model is only nearly true."""
+        if not self._blurred:
+            return detection.sinr
+        share = detection.noise_share
+        sinr = detection.sinr / (share + _OUT_OF_STEP * (1 - share))
+        return sinr / (1 + _SELF_NOISE * sinr)
 
     def learn(self, tags: Integers, precoder: Complex, responses: Complex, variance: Real) -> None:
         """Take in the responses that were fitted to decoded data.

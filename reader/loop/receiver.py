@@ -155,9 +155,7 @@ class Receiver:
         if scheme.data_aided and knowledge.tracking and good:
             fitted = bursts.responses[good], bursts.response_variance[good]
             knowledge.learn(tags[good], precoder, *fitted)
-        predicted = detection.sinr / RATE_STEPS[fastest]
-        if knowledge.self_noise:
-            predicted /= 1 + knowledge.self_noise * detection.sinr
+        predicted = knowledge.expected_sinr(detection) / RATE_STEPS[fastest]
         measured = bursts.sinr / slowness
         rates_bps = self._top_rate_bps / slowness
         result.turns.append(
