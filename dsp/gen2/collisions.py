@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from dsp.arrays import Complex, Real
+from dsp.arrays import Complex, Flags, Real
 from dsp.gen2.bits import as_text
 from dsp.gen2.link import CLOCK_WANDER
 from dsp.gen2.slots import Slot, SlotClass
@@ -23,7 +23,7 @@ _SEARCHES = 4
 _ITERATIONS = 12
 _SAME = 0.85  # waveforms this alike are one reply
 _SURE = 30.0  # squared distance to the nearest other RN16, over the noise: Q(5.5) for each bit
-_ECHO = 0.2  # what is left of a subtracted reply is smaller than this share of it
+_ECHO_SIZE, _ECHO_CLOCK, _ECHO_ALIGNMENT = 0.7, 0.01, 0.97
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def _two_level_streams(slot: Slot, known: list[Burst]) -> Iterator[Real]:
     steps, rest = slot.fit(known)
     if 0 < len(known) < len(rest):
         # A subtracted reply leaves its edges behind. They are no evidence of another tag.
-        unseen = np.linalg.svd(steps)[2][len(known) :] @ rest
+        unseen = rest - np.linalg.pinv(steps) @ steps @ rest
         if len(known) >= slot.rank and not slot.standing_out(unseen)[1]:
             return
     directions, rank = slot.standing_out(rest)
@@ -131,10 +131,11 @@ def _polish(slot: Slot, bursts: list[Burst]) -> list[Burst]:
         if not bursts:
             break
         steps, streams = _separated(slot, bursts)
+        echoes = _echoes(slot, bursts, steps)
         again = [
             slot.read(stream, like=burst if _is_sure(slot, burst) else None)
             for k, (burst, stream) in enumerate(zip(bursts, streams, strict=True))
-            if not _is_echo(steps, k)
+            if not echoes[k]
         ]
         before = sorted(as_text(burst.bits) for burst in bursts)
         bursts = _distinct(slot, [], again)
@@ -153,15 +154,15 @@ def _separated(slot: Slot, bursts: list[Burst]) -> tuple[Real, list[Real]]:
     return steps, [w @ rest + slot.waveform(b) for w, b in zip(filters, bursts, strict=True)]
 
 
-def _is_echo(steps: Real, k: int) -> bool:
-    """Tell whether reply `k` is only a small part of the stronger ones, in their directions."""
-    sizes = np.linalg.norm(steps, axis=1)
-    stronger = steps[sizes > sizes[k] / _ECHO]
-    if not len(stronger):
-        return False
-    shares = np.linalg.lstsq(stronger.T, steps[k])[0]
-    apart = np.linalg.norm(steps[k] - shares @ stronger)
-    return bool(abs(shares).max() < _ECHO and apart < max(0.05 * sizes[k], 1.5))
+def _echoes(slot: Slot, bursts: list[Burst], steps: Real) -> Flags:
+    """Mark what is only a stronger reply's blurred edges: it has that one's channel and clock."""
+    channels = np.array([slot.channel(step) for step in steps])
+    sizes = np.linalg.norm(channels, axis=1)
+    periods = np.array([burst.samples_per_chip for burst in bursts])
+    weaker = sizes[:, None] < _ECHO_SIZE * sizes
+    in_step = abs(periods[:, None] / periods - 1) < _ECHO_CLOCK
+    aligned = abs(channels @ channels.conj().T) >= _ECHO_ALIGNMENT * np.outer(sizes, sizes)
+    return np.any(weaker & in_step & aligned, axis=1)
 
 
 def _describe(slot: Slot, burst: Burst, step: Real, stream: Real) -> Rn16:

@@ -21,6 +21,7 @@ _SAMPLES_PER_CHIP = 4  # more are averaged down, to between this and twice this
 _QUIET_CELLS = 100
 _MARGIN = 2.0  # over white noise's largest direction; a converter's rounding is not steady
 _PURITY = 1e-3  # a tag shows this much of its power in other directions
+_QUADRATURE = 0.02  # and this much a quarter of a cycle from its own
 
 
 class SlotClass(StrEnum):
@@ -120,10 +121,18 @@ class Slot:
 
     def standing_out(self, rows: Real) -> tuple[Real, int]:
         """Return the directions of `rows` as rows, strongest first, and how many exceed noise."""
-        powers, directions = np.linalg.eigh(self.background.covariance(rows))
+        covariance = self.background.covariance(rows)
+        powers, directions = np.linalg.eigh(covariance)
         cells = 2 * rows.shape[1] / (self.chip * _cell_chips(self.uplink))
         limit = _MARGIN * (1 + (math.sqrt(len(rows)) + 2) / math.sqrt(cells)) ** 2
-        return directions.T[::-1], int((powers > max(limit, _PURITY * powers[-1])).sum())
+        rank = int((powers > max(limit, _PURITY * powers[-1])).sum())
+        if rank > 1:
+            # Filters that are lopsided about the carrier show each edge in quadrature too.
+            quarter = as_real_matrix(1j * np.eye(len(rows) // 2))
+            turn = self.whitener @ quarter @ np.linalg.inv(self.whitener)
+            allowed = limit * np.eye(len(rows)) + _QUADRATURE * turn @ covariance @ turn.T
+            rank = min(rank, max(int((np.linalg.eigvalsh(covariance - allowed) > 0).sum()), 1))
+        return directions.T[::-1], rank
 
     @cached_property
     def strongest(self) -> Burst:
