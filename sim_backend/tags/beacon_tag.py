@@ -1,6 +1,7 @@
 """A programmable tag that follows the beacon, on its own clock."""
 
 from collections.abc import Generator
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,6 +21,10 @@ from sim_backend.tags.traits import draw_traits, made_up_epc, made_up_payload
 Listener = Generator[int, None, None]
 
 _LONGEST_GAP = 4  # chips from one rise to the next within a message
+
+# All tags work these out from the same bits, one after another.
+_preamble = lru_cache(maxsize=4)(tag_preamble)
+_decode_plan = lru_cache(maxsize=1)(beacon.decode_plan)
 
 
 class BeaconTag:
@@ -155,7 +160,7 @@ class BeaconTag:
         self._deaf_until = edges[-1]  # the pilots beat, and could pass for a sync word
         if self.number is not None and self.number < call.tags:
             self._call = call
-            states = tag_preamble(call.tags, coded=call.coded)[1:, self.number]
+            states = _preamble(call.tags, coded=call.coded)[1:, self.number]
             self._switching.append((states.astype(np.uint8), edges + self._delay))
 
     def _follow_plan(self, call: beacon.Call) -> Listener:
@@ -163,7 +168,7 @@ class BeaconTag:
         yield count
         count = beacon.announced_plan_bits(self._bits(count), call.tags)
         yield count
-        turns = beacon.decode_plan(self._bits(count), call.tags)
+        turns = _decode_plan(tuple(self._bits(count)), call.tags)
         if turns is None or self.number is None:
             return
         self._call, offset, layout = None, 0, self._layout
