@@ -48,7 +48,7 @@ def separate_replies(slot: Slot, filters: Iterable[Real] = ()) -> list[Rn16]:
 
     `filters` are combinations of `slot.rows`, each (2 N,), to try before the blind search.
     """
-    streams = [weights @ slot.rows for weights in filters]
+    streams: list[Real] = [weights @ slot.rows for weights in filters]
     bursts = _polish(slot, _distinct(slot, [], map(slot.read, streams))) if streams else []
     if not bursts and slot.rank <= 1 and slot.strongest.present:
         bursts = _polish(slot, [slot.strongest])

@@ -59,6 +59,7 @@ class Background:
         excess = max(float(turning @ covariance @ turning) - floor * carrier, 0.0)
         self.noise = 2 * floor
         """The variance of one antenna's mean over a chip, without phase noise."""
+        self.sample_noise = self.noise * self.chip * self.step
         self.phase_noise = excess / max(carrier**2, 1e-60)
         """The variance of the carrier's mean phase over a chip, in rad^2."""
 

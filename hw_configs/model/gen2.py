@@ -35,7 +35,11 @@ class Gen2Settings(Section):
         1, 10_000, none="auto",
     )  # fmt: skip
     group_tags: int | None = setting(
-        None, "The most tags that answer one Query in `run`; auto is N.", 1, 32, none="auto"
+        None,
+        "The most tags that answer one Query in `run`; auto is N, up to 8.",
+        1,
+        32,
+        none="auto",
     )
     queries_per_block: int = setting(16, "Queries that a group answers after a sounding.", 1, 256)
 

@@ -72,7 +72,8 @@ class Air:
 
     Attributes:
         turnaround_s: From the last sample captured to a new frame's first, once measured.
-        faults: Counts by name. Callers may add to them and clear them.
+        faults: Counts by name. Callers may add to them.
+        began_s, now_s: The radio's time at the first sample captured, and after the last.
     """
 
     def __init__(self, config: Config, radio: Radio) -> None:
@@ -107,6 +108,11 @@ class Air:
             elif frame is not None:
                 self._note_heard(False)
         self.turnaround_s = max(delays_s)
+
+    def begin_account(self) -> None:
+        """Count faults and time from the next capture on."""
+        self.faults.clear()
+        self.began_s = math.nan
 
     def script(self, link: LinkSettings, beam: Complex) -> Script:
         """Begin a script for `play`."""

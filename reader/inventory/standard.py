@@ -124,7 +124,7 @@ class StandardInventory:
         """Return the slot's class, None if it was lost, and about how many tags answered."""
         length_s = self._link.uplink.reply_window_s(16)
         frame = self._air.send(command, self._link, lead_s=self._lead_s, listen_s=length_s)
-        slot = frame and self._air.slot(frame, length_s, background)
+        slot = self._air.slot(frame, length_s, background) if frame else None
         if frame is None or slot is None:
             self._result.slots["lost"] += 1
             return None, 0
@@ -139,9 +139,10 @@ class StandardInventory:
             return kind, float(kind is SlotClass.SINGLE)
         self._result.recovered += read
         seen = max(slot.rank, len(replies))
-        return kind, seen if read and seen < len(slot.rows) else max(
-            seen, (2 - read / 2) * self._load
-        )
+        if read and seen < len(slot.rows):
+            return kind, seen
+        # The antennas were outnumbered, so there were more replies than they show.
+        return kind, max(seen, (1.5 if read else 2.0) * self._load)
 
     def _acknowledge(
         self, reply: Rn16, waited_s: float, background: Background, beam: Complex
@@ -149,7 +150,7 @@ class StandardInventory:
         """Ask for the EPC, `waited_s` after the reply's end. True if it came."""
         uplink = self._link.uplink
         ack = self._air.send(Ack(reply.value), self._link, lead_s=self._lead_s)
-        sighting = ack and self._read_epc(ack, background, beam)
+        sighting = self._read_epc(ack, background, beam) if ack else None
         if sighting:
             self._result.add(sighting)
             self._late = 0
@@ -191,6 +192,6 @@ class StandardInventory:
     def _wait_for_silence(self, ack: Frame | None, background: Background) -> None:
         """A tag is deaf while it speaks. If its end cannot be seen, outlast the longest reply."""
         uplink = self._link.uplink
-        slot = ack and self._air.slot(ack, uplink.reply_window_s(16), background)
+        slot = self._air.slot(ack, uplink.reply_window_s(16), background) if ack else None
         if slot is None or slot.occupied:
             self._air.wait(uplink.reply_window_s(longest_bits(Form.EPC)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.arrays import Complex, Flags, Integers, Real
+from dsp.arrays import Complex, Real
 from dsp.design.detectors import detect
 from dsp.design.problem import Problem
 from dsp.design.transceiver import design_transceiver
@@ -39,12 +39,12 @@ class Designer:
         self._scheme, self._power, self._plugins = config.scheme, config.radio.power, plugins
         self._needs = np.zeros(tags)  # of |v^T f|
 
-    def precoder(self, tags: Integers, channels: Sequence[TagChannel], noise: float) -> Complex:
+    def precoder(self, tags: list[int], channels: Sequence[TagChannel], noise: float) -> Complex:
         """Return f, (N,), for `tags` together. `noise` is a variance over one chip."""
         backward = np.array([channel.backward for channel in channels])
         forward = np.array([channel.forward for channel in channels])
-        if self._plugins.design is not None:
-            theirs = self._plugins.precoder(backward, forward, self._power, noise)
+        theirs = self._plugins.precoder(backward, forward, self._power, noise)
+        if theirs is not None:
             return self._limited(theirs, channels)
         best = design_transceiver(
             backward, self._power, noise, method=self._scheme.design, forward=forward
@@ -85,8 +85,11 @@ class Designer:
             detector = self._plugins.filters(responses, np.full(len(precoder), background.noise))
         return Reception(responses, detector, detection.sinr)
 
-    def note(self, tags: Integers, incident: Real, silent: Flags) -> None:
-        """Take in which tags stayed silent with these |v^T f|."""
+    def note(
+        self, tags: list[int], channels: Sequence[TagChannel], precoder: Complex, silent: list[bool]
+    ) -> None:
+        """Take in which of the tags stayed silent under `precoder`."""
+        incident = abs(np.array([channel.forward for channel in channels]) @ precoder)
         self._needs[tags] = np.where(silent, _RAISE * incident, _RELAX * self._needs[tags])
 
     def _limited(self, precoder: Complex, channels: Sequence[TagChannel]) -> Complex:
