@@ -1,12 +1,17 @@
 """Strike a simulated reader with one fault after another, and see how soon it is back."""
 
+import errno
+import time
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from io import FileIO
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 
 from hw_configs import load_config
-from reader import Reader
+from reader import Reader, Recorder
 from reader.radios.simulated import SimulatedRadio
 
 # Each fault, with the name under which the reader must count it.
@@ -20,6 +25,7 @@ FAULTS = {
     "dead antenna": "dead-antenna",
     "NaN samples": "not-finite",
     "stall": "stall",
+    "full disk": "disk-full",
 }
 RECOVERY_BLOCKS = 3
 
@@ -74,7 +80,7 @@ class Outcome:
     unnamed: Counter = field(default_factory=Counter)
 
 
-def soak(seed, rounds, observers=lambda reader: None):
+def soak(seed, rounds):
     """Run every fault `rounds` times, in a random order and for a random number of blocks.
 
     A recovery is the number of blocks after a fault has cleared that pass before every tag
@@ -83,8 +89,19 @@ def soak(seed, rounds, observers=lambda reader: None):
     config = load_config("sim-lab", {"frontend.loss_probability": 0})
     rng = np.random.default_rng(seed)
     radio, outcome = FaultyRadio(config, rng), Outcome()
-    with Reader(config, radio=radio) as reader:
-        observers(reader)
+
+    class File(FileIO):
+        def write(self, data):
+            if radio.fault == "full disk":
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(data)
+
+    with (
+        TemporaryDirectory() as folder,
+        patch("reader.recording.store.FileIO", File),
+        Reader(config, radio=radio) as reader,
+        Recorder(reader, folder),
+    ):
 
         def run(count):
             for block in reader.blocks(count):
@@ -101,6 +118,10 @@ def soak(seed, rounds, observers=lambda reader: None):
         for fault in rng.permutation(list(FAULTS) * rounds).tolist():
             radio.fault, radio.victim = fault, int(rng.integers(config.tags.count))
             seen = {name for block in run(int(rng.integers(5, 9))) for name in block.faults}
+            # The recorder has a thread of its own, and meets the full disk a little later.
+            deadline_s = time.monotonic() + 30 * (fault == "full disk")
+            while "disk-full" not in seen and time.monotonic() < deadline_s:
+                seen.update(*(block.faults for block in run(1)))
             radio.fault = None
             after = list(run(RECOVERY_BLOCKS + 5))
             whole = [len({p.tag for p in block.packets}) == config.tags.count for block in after]
