@@ -1,10 +1,15 @@
-"""Slots per tag of the standard inventory, with 4 antennas and with 1."""
+"""Slots per tag of the standard inventory, with 4 antennas and with 1.
+
+The parts `masks` and `loop` measure the way without ACK, and `run` on stock tags.
+"""
 
 import argparse
 
 import numpy as np
 
+from dsp.gen2.bits import as_text
 from hw_configs import load_config
+from reader import Reader
 from reader.inventory import take_inventory
 from reader.radios.simulated import SimulatedRadio
 
@@ -33,7 +38,7 @@ def measure(changes: dict[str, object], tags: int, rooms: int, *, ack: bool = Tr
     return totals
 
 
-def main(tags: int = 50, rooms: int = 10, masks: bool = False) -> None:
+def compare(tags: int, rooms: int) -> None:
     """Print each reader's cost. All have the same total power, and every slot counts."""
     print(f"sim-gen2, {tags} tags, {rooms} rooms")
     print(f"{'':34}slots a tag  air time s  found  false")
@@ -47,17 +52,44 @@ def main(tags: int = 50, rooms: int = 10, masks: bool = False) -> None:
             f"4 antennas against {name}: {per_tag[0] / theirs:.0%} (target: at most {TARGET:.0%})"
         )
     print(f"A slot yields one EPC at most, so the last cannot go below {1 / per_tag[-1]:.0%}.")
-    if masks:
-        _, probes, air_s, right, false = measure({}, tags, rooms, ack=False)
-        print(
-            f"Without ACK: {probes / right:.0f} probes a tag, {air_s / rooms:.1f} s of air time, "
-            f"{right:.0f} found, {false:.0f} false"
-        )
+
+
+def search_by_masks(tags: int, rooms: int) -> None:
+    """Print the cost of the way without ACK."""
+    _, probes, air_s, right, false = measure({}, tags, rooms, ack=False)
+    print(
+        f"Without ACK: {probes / right:.0f} Queries a tag, {air_s / rooms:.1f} s of air time, "
+        f"{right:.0f} of {tags * rooms} found, {false:.0f} false"
+    )
+
+
+def check_loop(tags: int, rooms: int, blocks: int = 15) -> None:
+    """Print how many of the loop's RN16s come back, and how many are not what the tag sent."""
+    config = load_config("sim-gen2", {"tags.count": tags, "gen2.group_tags": min(tags, 32)})
+    packets = wrong = 0
+    for seed in range(rooms):
+        with Reader(config, seed=seed) as reader:
+            sent = {tag.epc: tag.sent for tag in reader.radio.world.tags}
+            for block in reader.blocks(blocks):
+                for tag, _, payload in block.packets:
+                    latest = list(sent[reader.names[tag]])[-config.gen2.queries_per_block :]
+                    wrong += int.from_bytes(payload) not in [int(as_text(b), 2) for _, b in latest]
+                packets += len(block.packets)
+    possible = rooms * blocks * tags * config.gen2.queries_per_block
+    print(f"{tags} tags at once: {packets} packets, {packets / possible:.1%} of all; {wrong} wrong")
+
+
+PARTS = {"slots": compare, "masks": search_by_masks, "loop": check_loop}
+
+
+def main(part: str = "slots", tags: int = 50, rooms: int = 10) -> None:
+    """Print one part's figures."""
+    PARTS[part](tags, rooms)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=PARTS, default="slots")
     parser.add_argument("--tags", type=int, default=50)
     parser.add_argument("--rooms", type=int, default=10)
-    parser.add_argument("--masks", action="store_true", help="also measure the way without ACK")
     main(**vars(parser.parse_args()))

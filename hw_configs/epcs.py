@@ -29,7 +29,7 @@ def parse_epc(text: str) -> str:
     if len(digits) % 4 or len(digits) > _MAX_DIGITS:
         raise ValueError(
             f"an EPC has 4 to {_MAX_DIGITS} digits, a multiple of 4, and this has {len(digits)}; "
-            "were leading zeros lost?"
+            "leading zeros may have been lost"
         )
     return digits
 

@@ -43,7 +43,11 @@ class Baseband:
 
     def envelope(self, samples: Complex, start: int) -> Complex:
         """Return the envelope of `samples`, (N, n), which begin at sample `start` of a capture."""
-        centred = samples - self._dc
+        centred = samples
+        if self._cycles:
+            # DC holds the transmit oscillator's leakage, which turns, so it is measured afresh.
+            taper = np.sin(np.pi * (np.arange(samples.shape[1]) + 0.5) / samples.shape[1]) ** 4
+            centred = samples - (samples @ (taper / taper.sum()))[:, None]
         times = np.arange(start, start + samples.shape[1])
         mixer = np.exp(-2j * np.pi * (self._cycles + self._stray) * times)
         return (centred - self._image * centred.conj()) * mixer

@@ -23,6 +23,7 @@ _SEARCHES = 4
 _ITERATIONS = 12
 _SAME = 0.85  # waveforms this alike are one reply
 _SURE = 30.0  # squared distance to the nearest other RN16, over the noise: Q(5.5) for each bit
+_LEAST_MARGIN = 0.45  # of a decision, where 1 is the nominal level
 _ECHO_SIZE, _ECHO_CLOCK, _ECHO_ALIGNMENT = 0.7, 0.01, 0.97
 
 
@@ -168,11 +169,15 @@ def _echoes(slot: Slot, bursts: list[Burst], steps: Real) -> Flags:
 def _describe(slot: Slot, burst: Burst, step: Real, stream: Real) -> Rn16:
     sums = np.concatenate(([0.0], np.cumsum(stream)))
     levels = np.diff(np.interp(burst.edges, np.arange(len(sums)), sums)) / burst.samples_per_chip
+    # What is left of another tag may spoil one bit of a reply that is otherwise clean.
+    lead = int(slot.uplink.code.cycles == 1)
+    agreement = (levels * (2.0 * burst.chips - 1))[lead : len(levels) - lead]
+    margins = agreement.reshape(-1, max(slot.uplink.code.cycles, 2)).mean(axis=1)
     return Rn16(
         value=int(as_text(burst.bits), 2),
         channel=slot.channel(step),
         sinr=_snr(burst) / 2,
-        sure=_is_sure(slot, burst),
+        sure=_is_sure(slot, burst) and bool(margins.min() > _LEAST_MARGIN),
         blf_hz=slot.blf_hz(burst),
         end_s=slot.time_s(burst.edges[-1]),
         levels=levels,
