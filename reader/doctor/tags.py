@@ -44,7 +44,7 @@ def check_tags(config: Config, radio: Radio, seed: int, blocks: int) -> Iterator
         yield failure("tags", error)
         return
     with reader:
-        for block in reader.blocks(blocks):
+        for block in reader.blocks(max(blocks, len(reader.names))):  # tags may take turns
             if Fault.RETUNED in block.faults:
                 stretch, reference = stretch + 1, None
             if block.estimate is None or block.present is None:

@@ -6,10 +6,14 @@ import errno
 import numpy as np
 import pytest
 
+from reader.radios.ad9361.clock import Clock
+from reader.radios.ad9361.transceivers import Transceivers
+
 QUIET = {"scene.doppler_hz": 0, "frontend.carrier_offset_hz": 0, "frontend.dc_offset_dbfs": "off"}
 LENGTH = 4096
 TONE = 1j ** np.arange(LENGTH)
 STATUS = 0x80000088
+LIBAD9361 = ctypes.util.find_library("ad9361")  # a second opinion, where it is installed
 
 
 @pytest.fixture
@@ -172,10 +176,16 @@ def test_a_stream_is_played_once_and_then_underflows(start):
     assert sdr._txdac.reg_read(STATUS) & 1
 
 
-def test_two_chips_are_skewed_until_analog_devices_own_library_syncs_them(start):
-    name = ctypes.util.find_library("ad9361")
-    if not name:
-        pytest.skip("libad9361 is not installed; the driver does not need it")
+def sync_by_driver(context):
+    Transceivers(context, 4, Clock()).tune(915e6)
+
+
+def sync_by_libad9361(context):
+    assert ctypes.CDLL(LIBAD9361).ad9361_fmcomms5_multichip_sync(context._context, 3) == 0
+
+
+@pytest.mark.parametrize("sync", [sync_by_driver] + [sync_by_libad9361] * bool(LIBAD9361))
+def test_two_chips_are_skewed_until_they_are_synchronised(start, sync):
     board, sdr = start("fmcomms5", "FMComms5")
     send(sdr, [2**14 * (np.arange(LENGTH) == 0)] * 4)
 
@@ -184,7 +194,7 @@ def test_two_chips_are_skewed_until_analog_devices_own_library_syncs_them(start)
         return (arrivals[2] - arrivals[0]) % LENGTH
 
     assert skew() in (5, 6, 7)
-    assert ctypes.CDLL(name).ad9361_fmcomms5_multichip_sync(sdr.ctx._context, 3) == 0
+    sync(sdr.ctx)
     assert board.state.synchronised
     assert skew() in (LENGTH - 1, 0, 1)
     sdr.rx_lo_chip_b = 915_000_000
