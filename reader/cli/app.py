@@ -2,7 +2,6 @@
 
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -25,8 +24,7 @@ app = typer.Typer(
 )
 app.callback()(lambda: None)
 for _name in COMMANDS:
-    if find_spec(f"reader.cli.{_name}"):
-        app.command()(getattr(import_module(f"reader.cli.{_name}"), _name))
+    app.command()(getattr(import_module(f"reader.cli.{_name}"), _name))
 
 
 def main() -> None:
