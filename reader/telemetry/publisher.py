@@ -1,6 +1,8 @@
 """Publish each block's results as JSON, and its samples as GNU Radio reads them."""
 
 import atexit
+import threading
+from collections import deque
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any, Self
 
@@ -46,7 +48,9 @@ class Publisher:
         self.address = self._results.link.address if self._results else None
         self.iq_address = self._iq.link.address if self._iq else None
         self._reader: Reader | None = None
-        self._worker = Worker(self._send, _QUEUE_BYTES)
+        self._ready: deque[bytes] = deque()  # messages for `_results`
+        self._lock = threading.Lock()  # on `_results`
+        self._worker = Worker(self._prepare, _QUEUE_BYTES, self._flush)
         atexit.register(self.close)
         if reader is not None:
             self.attach(reader)
@@ -54,13 +58,13 @@ class Publisher:
     def attach(self, reader: "Reader") -> None:
         """Start to follow `reader`."""
         self._reader = reader
-        reader.observers.append(self._worker.offer)
+        reader.observers.append(self._observe)
 
     def close(self) -> None:
         """Send what is left and the run's totals, and let go of the sockets."""
         atexit.unregister(self.close)
-        if self._reader and self._worker.offer in self._reader.observers:
-            self._reader.observers.remove(self._worker.offer)
+        if self._reader and self._observe in self._reader.observers:
+            self._reader.observers.remove(self._observe)
         self._worker.close(5.0, self._finish)
 
     def __enter__(self) -> Self:
@@ -69,11 +73,27 @@ class Publisher:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _send(self, batch: "list[BlockResult]") -> None:
+    def _observe(self, result: "BlockResult") -> None:
+        # Sent from the thread, each message would pass Python's lock to the loop and back.
+        if self._ready:
+            self._flush()
+        self._worker.offer(result)
+
+    def _flush(self) -> None:
+        if self._results and self._lock.acquire(blocking=False):
+            try:
+                while self._ready:
+                    self._results.send(self._ready.popleft())
+            finally:
+                self._lock.release()
+
+    def _prepare(self, batch: "list[BlockResult]") -> None:
         assert self._reader
-        if self._results and self._results.is_heard():
-            for text in [encode(_message(result, self._reader.names)) for result in batch]:
-                self._results.send(text.encode())
+        with self._lock:
+            heard = self._results is not None and self._results.is_heard()
+        if heard:
+            names = self._reader.names
+            self._ready += [encode(_message(result, names)).encode() for result in batch]
         if self._iq and self._iq.is_heard():
             for result in batch:
                 for capture in result.captures:
@@ -81,6 +101,7 @@ class Publisher:
 
     def _finish(self) -> None:
         with self._sockets:
+            self._flush()
             if self._results and self._reader and self._results.is_heard():
                 end = {"version": FORMAT_VERSION, "type": "end", "summary": self._reader.summary()}
                 self._results.send(encode(end).encode())

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from reader.loop.results import BlockResult
 
-_PERIOD_S = 0.025
+_PERIOD_S = 0.1
+_WAKING_BLOCKS = 48  # short blocks do not wait for the period, or their batch would take long
 _LATEST_S = 0.2  # for the last blocks before a pause
 _BATCH_BLOCKS = 64
 _BATCH_BYTES = 16 << 20
@@ -20,14 +21,21 @@ class Worker:
     """Passes blocks to `handle` in batches, since each wake-up of a thread costs the loop time.
 
     It is woken at the end of a block, so it holds Python's lock while the loop waits for the radio.
-    At most `max_bytes` wait. `handle` runs in the thread and must not raise.
+    At most `max_bytes` wait. `handle` runs in the thread and must not raise. So does `idle`, while
+    no blocks come.
     """
 
-    def __init__(self, handle: "Callable[[list[BlockResult]], None]", max_bytes: int) -> None:
-        self._handle, self._max_bytes = handle, max_bytes
+    def __init__(
+        self,
+        handle: "Callable[[list[BlockResult]], None]",
+        max_bytes: int,
+        idle: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._handle, self._max_bytes, self._idle = handle, max_bytes, idle
         self._waiting: deque[tuple[BlockResult, int]] = deque()
         self._bytes_in = self._bytes_out = 0  # each is written by one thread only
         self._wake, self._due_s, self._closing = threading.Event(), 0.0, False
+        self._unannounced = 0
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -40,8 +48,9 @@ class Worker:
             size += 2 * capture.samples.nbytes  # `result.samples` is a copy of them
         self._bytes_in += size
         self._waiting.append((result, size))
-        if (now_s := time.monotonic()) > self._due_s:
-            self._due_s = now_s + _PERIOD_S
+        self._unannounced += 1
+        if (now_s := time.monotonic()) > self._due_s or self._unannounced == _WAKING_BLOCKS:
+            self._due_s, self._unannounced = now_s + _PERIOD_S, 0
             self._wake.set()
         return True
 
@@ -61,7 +70,7 @@ class Worker:
     def _run(self) -> None:
         closing = False
         while not closing:
-            self._wake.wait(_LATEST_S)
+            woken = self._wake.wait(_LATEST_S)
             self._wake.clear()
             closing = self._closing
             due = len(self._waiting)
@@ -75,4 +84,6 @@ class Worker:
                 self._handle(batch)
                 self._bytes_out += total
                 due -= len(batch)
+            if not woken:
+                self._idle()
         self._last()
