@@ -22,7 +22,9 @@ _STURDIEST = LineCode(8)
 
 def ack_link(config: Config) -> LinkSettings:
     """Return the link for an inventory with ACK. The slowest leaves the most time to answer."""
-    return _link(config, config.gen2.blf_hz or _SLOWEST_HZ, _code(config, "fm0"))
+    # TRcal is at most 9 Tari, and holds at least 8 cycles.
+    slowest_hz = max(_SLOWEST_HZ, 8 / (9 * (config.gen2.tari_s or 25e-6)))
+    return _link(config, config.gen2.blf_hz or slowest_hz, _code(config, "fm0"))
 
 
 def script_link(config: Config, usual_code: str = "fm0") -> LinkSettings:

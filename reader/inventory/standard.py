@@ -85,13 +85,18 @@ class StandardInventory:
         silent = fruitless = 0
         for beam in beams(self._config):
             known, slots = len(self._result.tags), self._result.slots.total()
-            emptied = self._read_beam(beam)
+            reads, emptied = self._reads(), self._read_beam(beam)
             at_once = emptied and self._result.slots.total() == slots + 1
             silent = silent + 1 if at_once else 0
             fruitless = 0 if len(self._result.tags) > known else fruitless + (not at_once)
-            self._result.complete = silent >= enough or (emptied and fruitless >= enough + 2)
+            # Tags that forget their flag between beams never fall silent, but bring nothing new.
+            only_known = emptied and self._reads() > reads and fruitless >= enough
+            self._result.complete = silent >= enough or only_known
             if self._result.complete or fruitless >= enough + _MOST_FRUITLESS_BEAMS:
                 return
+
+    def _reads(self) -> int:
+        return sum(tag.reads for tag in self._result.tags.values())
 
     def _read_beam(self, beam: Complex) -> bool:
         """Run a round. True if it ended with an empty slot that all tags had drawn."""

@@ -10,6 +10,7 @@ from reader.inventory import take_inventory
 from reader.inventory.settings import beams
 from reader.radios.open import open_radio
 from reader.radios.simulated import SimulatedRadio
+from sim_backend.tags.gen2_tag import Gen2Tag
 
 BASE = 0x3034257BF7194E4000001A85
 
@@ -149,3 +150,32 @@ def test_the_command_lists_the_tags_of_a_file(cli, tmp_path):
     assert all(tag["reads"] >= 1 and -80 < tag["rssi_dbfs"] < -10 for tag in found["tags"])
     assert 0.05 < found["air_time_s"] < 1
     assert done.returncode == 0
+
+
+def test_answers_that_cannot_be_read_leave_the_list_incomplete():
+    class Twins(SimulatedRadio):
+        """Two tags on one spot that draw the same numbers, so their EPCs always collide."""
+
+        def __init__(self, config, rng):
+            tags = [Gen2Tag(epc, 2e6, np.random.default_rng(0)) for epc in (b"\0\0", b"\x5a\xc3")]
+            super().__init__(config, rng, tags)
+            true = self.world.propagation.at(0.0)
+            true.forward[1], true.backward[1] = true.forward[0], true.backward[0]
+            self.world.propagation.at = lambda *when: true
+            self.world.steps[1] = self.world.steps[0]
+
+    found = inventory(["0000", "5AC3"], {"gen2.quiet_beams": 1}, radio_type=Twins)
+    assert (found.tags, found.complete) == ({}, False)
+
+
+def test_a_boards_turning_dc_term_is_no_tag(board_emulator):
+    changes = {
+        "tags.kind": "gen2", "gen2.epcs": "AAAA,AAAB", "gen2.quiet_beams": 2,
+        "scene.leakage_db": -40, "scene.field_m": 5, "board.amplifier_gain_db": 23,
+        "radio.power_dbm": 30, "radio.antenna_power_dbm": 30,
+    }  # fmt: skip
+    board = board_emulator("fmcomms3", changes, seed=0)
+    with open_radio(board.config, board.uri) as radio:
+        found = take_inventory(board.config, radio)
+    assert (sorted(found.tags), found.complete) == (["AAAA", "AAAB"], True)
+    assert not found.faults["interference"]
