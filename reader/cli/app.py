@@ -1,5 +1,6 @@
 """The `mimo-reader` command. Commands import heavy libraries only when they run."""
 
+import os
 import sys
 from importlib import import_module
 
@@ -29,6 +30,8 @@ for _name in COMMANDS:
 
 def main() -> None:
     """Run a command. Exit with 0 when done, 2 on bad input and 3 on a radio fault."""
+    # Our matrices are small. BLAS threads would only spin, on a core that the radio may need.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
         app(prog_name="mimo-reader")
     except (ConfigError, InputError) as error:

@@ -1,6 +1,6 @@
 """The sample-level world: whatever is transmitted becomes what would be received."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Protocol
 
@@ -82,28 +82,44 @@ class World:
 
     def propagate(self, radiated: Complex) -> Complex:
         """Return what arrives at the antennas, (N, n), while they radiate. Both are in sqrt(W)."""
-        incident = self._apply(0, radiated)
-        powers_w = incident.real**2 + incident.imag**2
-        for tag, reflected, power_w in zip(self.tags, incident, powers_w, strict=True):
-            reflected *= tag.reflect(power_w, self.samples)
-        arriving = self._apply(1, np.concatenate((radiated, incident)))
-        self.samples += radiated.shape[1]
+        antennas, count = radiated.shape
+        sources = np.empty((antennas + len(self.tags), count), np.complex64)
+        sources[:antennas] = radiated
+        pieces = list(self._pieces(count))
+        # The ramp is always applied on the antennas' side, which has fewer rows than the tags'.
+        for part, ramp, forward, _ in pieces:
+            sent = sources[:antennas, part]
+            sent = sent if ramp is None else np.concatenate((sent, sent * ramp))
+            np.matmul(forward, sent, out=sources[antennas:, part])
+        for tag, incident in zip(self.tags, sources[antennas:], strict=True):
+            incident *= tag.reflect(incident.real**2 + incident.imag**2, self.samples)
+        arriving = np.empty((antennas, count), np.complex64)
+        for part, ramp, _, back in pieces:
+            heard = back @ sources[:, part]
+            arriving[:, part] = (
+                heard if ramp is None else heard[:antennas] + heard[antennas:] * ramp
+            )
+        self.samples += count
         return arriving
 
-    def _apply(self, which: int, signals: Complex) -> Complex:
-        """Multiply `signals` by one of the matrices of `_matrices`, as it changes with time."""
-        pieces, done = [], 0
-        while done < signals.shape[1]:
+    def _pieces(self, count: int) -> Iterator[tuple[slice, Real | None, Complex, Complex]]:
+        """Cut the next samples at the knots, and yield each part with its `_matrices`.
+
+        Where channels move, these are joined with their change up to the next knot, and come
+        with the share of that change at each sample.
+        """
+        done = 0
+        while done < count:
             knot, within = divmod(self.samples + done, self._span)
-            piece = signals[:, done : done + self._span - within]
-            matrix = self._knot(knot)[which]
-            product = matrix @ piece
+            size = min(count - done, self._span - within)
+            ramp, (forward, back) = None, self._knot(knot)
             if self._moving:
-                ramp = np.arange(within, within + piece.shape[1], dtype=np.float32) / self._span
-                product += ((self._knot(knot + 1)[which] - matrix) @ piece) * ramp
-            pieces.append(product)
-            done += piece.shape[1]
-        return np.concatenate(pieces, axis=1)
+                ramp = np.arange(within, within + size, dtype=np.float32) / self._span
+                next_forward, next_back = self._knot(knot + 1)
+                forward = np.concatenate((forward, next_forward - forward), axis=1)
+                back = np.concatenate((back, next_back - back))
+            yield slice(done, done + size), ramp, forward, back
+            done += size
 
     def _matrices(self, knot: int) -> tuple[Complex, Complex]:
         """Return the way to the tags, (M, N), and from antennas and tags back, (N, N + M)."""
