@@ -33,10 +33,10 @@ def inventory(epcs, changes=(), *, ack=True, seed=0, radio_type=SimulatedRadio):
 def test_both_ways_find_exactly_the_tags_present(way, count):
     found = inventory(neighbours(count), ack=way == "ack", seed=count)
     assert (sorted(found.tags), found.way, found.complete) == (sorted(neighbours(count)), way, True)
-    assert all(
-        abs(tag.blf_hz / (40e3 if way == "ack" else 160e3) - 1) < 0.08
-        for tag in found.tags.values()
-    )
+    asked_hz = [40e3] if way == "ack" else [160e3, 40e3]  # the weakest move to a slower link
+    errors = np.array([[tag.blf_hz / hz - 1 for hz in asked_hz] for tag in found.tags.values()])
+    assert np.abs(errors).min(axis=1).max() < 0.08
+    assert np.median(np.abs(errors[:, 0])) < 0.08
     if way == "ack" and count == 50:
         assert found.recovered > 25
         assert found.slots.total() < 1.5 * count
