@@ -1,36 +1,43 @@
 """Signal processing on arrays: no device, socket, file, plot or configuration object."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dsp.exports import on_first_use
 
 if TYPE_CHECKING:
     from dsp.channel.estimator import Estimate, estimate_channels
     from dsp.channel.pilots import orthogonal_pilots
     from dsp.channel.preamble import tag_preamble
+    from dsp.design.detectors import detect
+    from dsp.design.paper import sinr_upper_bound
+    from dsp.design.problem import Problem
+    from dsp.design.schedule import Ladder, Scheduler
     from dsp.design.transceiver import Design, design_transceiver
 
 __all__ = [
     "Design",
     "Estimate",
+    "Ladder",
+    "Problem",
+    "Scheduler",
     "design_transceiver",
+    "detect",
     "estimate_channels",
     "orthogonal_pilots",
+    "sinr_upper_bound",
     "tag_preamble",
 ]
 
-_MODULES = {
-    "Design": "design.transceiver",
-    "Estimate": "channel.estimator",
-    "design_transceiver": "design.transceiver",
-    "estimate_channels": "channel.estimator",
-    "orthogonal_pilots": "channel.pilots",
-    "tag_preamble": "channel.preamble",
-}
-
-
-def __getattr__(name: str) -> Any:
-    # Loading on first use spares a command the parts, and the Numba start-up, that it never needs.
-    if name not in _MODULES:
-        raise AttributeError(f"module 'dsp' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"dsp.{_MODULES[name]}"), name)
-    return globals()[name]
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "dsp.channel.estimator": "Estimate estimate_channels",
+        "dsp.channel.pilots": "orthogonal_pilots",
+        "dsp.channel.preamble": "tag_preamble",
+        "dsp.design.detectors": "detect",
+        "dsp.design.paper": "sinr_upper_bound",
+        "dsp.design.problem": "Problem",
+        "dsp.design.schedule": "Ladder Scheduler",
+        "dsp.design.transceiver": "Design design_transceiver",
+    },
+)

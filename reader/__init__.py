@@ -1,16 +1,21 @@
 """The reader: radios, the control loop and the command line."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dsp.exports import on_first_use
 
 if TYPE_CHECKING:
     from dsp.link.packets import Packet
     from reader.errors import InputError, RadioError
+    from reader.files import open_samples
+    from reader.inventory import take_inventory
     from reader.loop.reader import Reader
     from reader.loop.results import BlockResult, Fault, TurnResult
     from reader.radios.contract import Abilities, Capture, Radio
     from reader.radios.open import open_radio
-    from reader.recording import Recorder, Replay
+    from reader.radios.simulated import SimulatedRadio
+    from reader.recording import Recorder, Recording, Replay
+    from reader.sniffer import Sniffer
     from reader.telemetry import Publisher
 
 __all__ = [
@@ -25,26 +30,30 @@ __all__ = [
     "RadioError",
     "Reader",
     "Recorder",
+    "Recording",
     "Replay",
+    "SimulatedRadio",
+    "Sniffer",
     "TurnResult",
     "open_radio",
+    "open_samples",
+    "take_inventory",
 ]
 
-_MODULES = {
-    "dsp.link.packets": ("Packet",),
-    "reader.errors": ("InputError", "RadioError"),
-    "reader.loop.reader": ("Reader",),
-    "reader.loop.results": ("BlockResult", "Fault", "TurnResult"),
-    "reader.radios.contract": ("Abilities", "Capture", "Radio"),
-    "reader.radios.open": ("open_radio",),
-    "reader.recording": ("Recorder", "Replay"),
-    "reader.telemetry": ("Publisher",),
-}
-
-
-def __getattr__(name: str) -> Any:
-    # Loading on first use keeps NumPy and Numba out of `mimo-reader --help`.
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(import_module(module), name)
-    raise AttributeError(f"module 'reader' has no attribute {name!r}")
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "dsp.link.packets": "Packet",
+        "reader.errors": "InputError RadioError",
+        "reader.files": "open_samples",
+        "reader.inventory": "take_inventory",
+        "reader.loop.reader": "Reader",
+        "reader.loop.results": "BlockResult Fault TurnResult",
+        "reader.radios.contract": "Abilities Capture Radio",
+        "reader.radios.open": "open_radio",
+        "reader.radios.simulated": "SimulatedRadio",
+        "reader.recording": "Recorder Recording Replay",
+        "reader.sniffer": "Sniffer",
+        "reader.telemetry": "Publisher",
+    },
+)
