@@ -7,7 +7,7 @@ been nulled stays nulled while the beam moves on.
 
 import math
 
-from dsp.design.kernels.parts import hot_part, part
+from dsp.design.kernels.parts import hot_part
 from dsp.design.kernels.records import Record
 from dsp.design.kernels.scene import power_of
 from dsp.design.kernels.slopes import differentiate, evaluate
@@ -25,7 +25,7 @@ from dsp.jit import kernel
 _NEAR_LIMIT = 0.3
 
 
-@part
+@hot_part
 def _limited(w: Record, limit: int) -> complex:
     value = 0j
     for i in range(w.antennas):
@@ -33,7 +33,7 @@ def _limited(w: Record, limit: int) -> complex:
     return value
 
 
-@part
+@hot_part
 def scale_to_limits(w: Record) -> None:
     """Scale `w.f` until the tightest limit is just met. More power never lowers an SINR."""
     used = 0.0
@@ -50,7 +50,7 @@ def scale_to_limits(w: Record) -> None:
         w.f[i] *= scale
 
 
-@part
+@hot_part
 def _limit_rows(w: Record, scores: int, fresh: bool) -> int:
     """Append the total power and the limits that are near, as rows. Return the number of rows."""
     n = w.antennas
@@ -76,7 +76,7 @@ def _limit_rows(w: Record, scores: int, fresh: bool) -> int:
     return rows
 
 
-@part
+@hot_part
 def _shape_metric(w: Record, scores: int, rows: int) -> None:
     """Factor the form, which stands in for the curvature of the Lagrangian."""
     n = w.antennas
@@ -111,7 +111,7 @@ def _overlaps(w: Record, rows: int) -> None:
             w.overlap[row, other] = w.overlap[other, row] = overlap
 
 
-@part
+@hot_part
 def _linearise(w: Record, least: float, fresh: bool) -> tuple[int, int]:
     """Set up the step's programme at the point just evaluated. Return its scores and rows."""
     n = w.antennas
@@ -133,7 +133,7 @@ def _linearise(w: Record, least: float, fresh: bool) -> tuple[int, int]:
     return scores, rows
 
 
-@part
+@hot_part
 def _take_step(w: Record, scores: int, rows: int, reach: float) -> None:
     for i in range(w.antennas):
         w.vector[i] = 0.0
@@ -183,7 +183,7 @@ def _ascend(w: Record, steps: int, tolerance: float, enough: float) -> float:
     return best
 
 
-@part
+@hot_part
 def ascend(w: Record, steps: int, tolerance: float, enough: float) -> float:
     """Improve `w.f`, which is within the limits, set `w.sinr`, and return the least score.
 

@@ -8,7 +8,7 @@ lets through of axis j. Cancelling a tag is a rank-one change of inv(B) for each
 
 import math
 
-from dsp.design.kernels.parts import hot_part, part
+from dsp.design.kernels.parts import hot_part
 from dsp.design.kernels.records import HUM, QUADRATURE, Record
 from dsp.design.kernels.scene import power_of
 from dsp.jit import kernel
@@ -19,7 +19,7 @@ TINY = 1e-30
 _LOADING = 1.0 + 1e-14
 
 
-@part
+@hot_part
 def _illuminate(w: Record) -> None:
     """Set the power on every axis, and the noise, under the precoder `w.f`."""
     n, size = w.antennas, w.size
@@ -50,7 +50,7 @@ def _illuminate(w: Record) -> None:
         w.amplitude[axis] = math.sqrt(w.amplitude[axis] / noise)
 
 
-@part
+@hot_part
 def _add_hum(w: Record) -> None:
     """Append the leakage's phase noise to the group, as a tag that is never decoded."""
     n, size = w.antennas, w.size
@@ -91,7 +91,7 @@ def _eliminate(w: Record, axes: int, axis: int, factor: float, own: float) -> No
         w.inverse[max(i, axis), min(i, axis)] = w.pivot[i] * own
 
 
-@part
+@hot_part
 def _invert(w: Record, axes: int) -> None:
     """Build B and sweep it into the lower triangle of -inv(B)."""
     for k in range(axes // 2):
@@ -111,7 +111,7 @@ def _invert(w: Record, axes: int) -> None:
         w.inverse[axis, axis] = -reciprocal
 
 
-@part
+@hot_part
 def _axis_sinr(w: Record, k: int) -> float:
     """Tag k's SINR now, with all of the estimation error counted as noise."""
     missed = max(-w.inverse[2 * k, 2 * k], TINY)
@@ -121,7 +121,7 @@ def _axis_sinr(w: Record, k: int) -> float:
     return gain * w.signal[k] / w.noise
 
 
-@part
+@hot_part
 def _next_to_decode(w: Record) -> int:
     """The waiting tag that is best off. Taking it first is optimal for the minimum."""
     best, best_key = 0, -1.0
@@ -138,7 +138,7 @@ def _next_to_decode(w: Record) -> int:
     return best
 
 
-@part
+@hot_part
 def _decode(w: Record, axes: int, k: int) -> None:
     """Keep tag k's column of inv(B), and its SINR."""
     own = 2 * k
@@ -154,7 +154,7 @@ def _decode(w: Record, axes: int, k: int) -> None:
     w.sinr[k] = _axis_sinr(w, k) / max(1.0 - w.noise_part[k] * own_error, 1e-12)
 
 
-@part
+@hot_part
 def _cancel(w: Record, axes: int, k: int) -> None:
     for axis in range(2 * k, 2 * k + 2):
         kept = w.left[k] / (w.noise * w.amplitude[axis] * w.amplitude[axis])
@@ -183,7 +183,7 @@ def receive(w: Record) -> None:
     w.effort -= 100.0 + axes * (4.0 * w.antennas + (1 + w.cancel) * axes * (3.0 + 0.08 * axes))
 
 
-@part
+@hot_part
 def amplitude_at(w: Record, k: int, axis: int) -> float:
     """The amplitude that is on `axis` at the moment when tag k is decoded."""
     if w.cancel and w.rank[axis // 2] < w.rank[k]:
@@ -191,7 +191,7 @@ def amplitude_at(w: Record, k: int, axis: int) -> float:
     return w.amplitude[axis]
 
 
-@part
+@hot_part
 def build_filter(w: Record, k: int) -> None:
     """Set tag k's MMSE filter on the whitened samples, after `receive`."""
     for i in range(w.antennas):
@@ -205,7 +205,7 @@ def build_filter(w: Record, k: int) -> None:
             w.filter[k, i] += portion * w.back[w.member[j], i]
 
 
-@part
+@hot_part
 def _filter_sinr(w: Record, k: int) -> float:
     """What `w.filter[k]` gives tag k, from the definition, so it holds for any filter."""
     length = 0.0

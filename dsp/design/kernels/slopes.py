@@ -6,7 +6,7 @@ so each SINR may be differentiated with the filter held still.
 
 import math
 
-from dsp.design.kernels.parts import hot_part, part
+from dsp.design.kernels.parts import hot_part
 from dsp.design.kernels.receive import TINY, build_filter, receive
 from dsp.design.kernels.records import MARGIN, QUADRATURE, RATE, TOTAL, Record
 from dsp.design.kernels.scene import power_of
@@ -14,7 +14,7 @@ from dsp.design.kernels.scene import power_of
 _LOG_2 = math.log(2.0)
 
 
-@part
+@hot_part
 def step_for(w: Record, sinr: float) -> int:
     """The fastest step of the ladder that `sinr` supports, or else the slowest."""
     step = 0
@@ -23,7 +23,7 @@ def step_for(w: Record, sinr: float) -> int:
     return step
 
 
-@part
+@hot_part
 def rate_at(w: Record, sinr: float) -> float:
     """The rate that `sinr` supports."""
     if w.steps == 0:
@@ -32,7 +32,7 @@ def rate_at(w: Record, sinr: float) -> float:
     return w.step_rate[step] if sinr >= w.step_need[step] else 0.0
 
 
-@part
+@hot_part
 def _smooth_rate(w: Record, sinr: float) -> tuple[float, float]:
     """A rate and its derivative by log SINR: Shannon's, or a ladder's with the steps smoothed."""
     if w.steps == 0:
@@ -46,7 +46,7 @@ def _smooth_rate(w: Record, sinr: float) -> tuple[float, float]:
     return rate, rate * bend * exponent
 
 
-@part
+@hot_part
 def evaluate(w: Record) -> float:
     """Receive the group, set its scores under `w.goal`, and return the least."""
     receive(w)
@@ -73,7 +73,7 @@ def evaluate(w: Record) -> float:
     return least
 
 
-@part
+@hot_part
 def _add_hum_slope(w: Record, k: int, row: int, scale: float) -> None:
     """Add how tag k's score changes as the phase noise moves."""
     build_filter(w, k)
@@ -127,7 +127,7 @@ def _add_tag_slope(w: Record, k: int, row: int) -> None:
         _add_hum_slope(w, k, row, scale)
 
 
-@part
+@hot_part
 def differentiate(w: Record) -> int:
     """Set the slope of every score after `evaluate`, and return their number."""
     scores = 1 if w.goal == TOTAL else w.size

@@ -2,12 +2,12 @@
 
 import math
 
-from dsp.design.kernels.parts import hot_part, part
+from dsp.design.kernels.parts import hot_part
 from dsp.design.kernels.records import Record
 from dsp.design.kernels.scene import power_of
 
 
-@part
+@hot_part
 def reset_metric(w: Record, diagonal: float) -> None:
     """Start the quadratic form `diagonal` |d|^2."""
     for i in range(w.antennas):
@@ -25,7 +25,7 @@ def stiffen(w: Record, weight: float) -> None:
             w.metric[i, j] += scaled * w.vector[j]
 
 
-@part
+@hot_part
 def factor_metric(w: Record) -> None:
     """Replace the form by its Cholesky factor L, with reciprocals on the diagonal."""
     for i in range(w.antennas):
@@ -41,7 +41,7 @@ def factor_metric(w: Record) -> None:
         w.metric[i, i] = 1.0 / math.sqrt(max(rest, least))
 
 
-@part
+@hot_part
 def solve_lower(w: Record, row: int) -> None:
     """Apply inv(L) to `w.slope[row]`."""
     for i in range(w.antennas):
@@ -51,7 +51,7 @@ def solve_lower(w: Record, row: int) -> None:
         w.slope[row, i] = entry * w.metric[i, i].real
 
 
-@part
+@hot_part
 def solve_upper(w: Record) -> None:
     """Apply inv(L^H) to `w.vector`."""
     for back in range(w.antennas):
@@ -62,7 +62,7 @@ def solve_upper(w: Record) -> None:
             w.vector[j] -= w.metric[i, j].conjugate() * entry
 
 
-@part
+@hot_part
 def _solve_active(w: Record, count: int, factored: int, scores: int, reach: float) -> float:
     """Put the minimiser over the active rows in `w.towards`; return the common level of the scores.
 
@@ -101,7 +101,7 @@ def _solve_active(w: Record, count: int, factored: int, scores: int, reach: floa
     return multiplier - 1.0
 
 
-@part
+@hot_part
 def _most_violated(w: Record, rows: int, count: int, scores: int, reach: float, at: float) -> int:
     worst, worst_slack = -1, -1e-6
     for row in range(rows):
@@ -114,7 +114,7 @@ def _most_violated(w: Record, rows: int, count: int, scores: int, reach: float, 
     return worst
 
 
-@part
+@hot_part
 def solve_duals(w: Record, rows: int, scores: int, reach: float) -> float:
     """Minimise level @ x + reach / 2 x @ overlap @ x by active sets, from the last `w.dual`.
 
