@@ -122,7 +122,10 @@ class Estimator:
 
     def solve(self, received: Complex) -> tuple[Complex, Complex]:
         """Return the LS ambient, (N, N), and the tags' LS matrices, (M, N, N)."""
-        solved = np.tensordot(self._solve, received @ self.despread, 1)
+        per_slot = received @ self.despread
+        solved = (self._solve @ per_slot.reshape(len(per_slot), -1)).reshape(
+            -1, *per_slot.shape[1:]
+        )
         return solved[0], solved[1:]
 
     def finish(self, ambient: Complex, matrices: Complex, noise: Real | None) -> Estimate:

@@ -8,7 +8,6 @@ among 2 N, so it can be solved for:
 - Its mean over a slot adds a multiple of j H to the tags' matrices, which are of rank one.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ import numpy as np
 from dsp.arrays import Complex, Real
 from dsp.channel.estimator import Estimate, Estimator
 from dsp.channel.rank_one import fit_rank_one
+from dsp.jit import kernel
 
 _SIGNIFICANT = 1.5  # the least ratio of the noise across the leakage to the noise along it
 _LEAST_SPARE_SAMPLES = 100  # fewer cannot show that ratio reliably
@@ -46,6 +46,7 @@ class PhaseNoiseFilter:
         harmonics = np.arange(1, min(antennas + 4, (length - antennas) // 2 + 1))
         angles = 2 * np.pi * np.outer(harmonics, np.arange(length)) / length
         self._basis = np.sqrt(2) * np.vstack([np.cos(angles), np.sin(angles)])
+        self._averager = np.full(self._chip, 1 / self._chip)
 
     def clean(self, received: Complex) -> Cleaned | None:
         """Remove the harmonics from `received`, (slots, N, T). None means that there are none."""
@@ -53,7 +54,7 @@ class PhaseNoiseFilter:
             return None
         pilots, despread = self._estimator.pilots, self._estimator.despread
         per_slot = received @ despread
-        leakage = per_slot.mean(axis=0) @ pilots
+        leakage = (per_slot.sum(axis=0) / len(per_slot)) @ pilots
         # Against the leakage, phase noise is imaginary and thermal noise is circular.
         beat = leakage.conj() * (received - per_slot @ pilots)
         across, along = beat.imag.sum(axis=1), beat.real.sum(axis=1)
@@ -61,13 +62,14 @@ class PhaseNoiseFilter:
             return None
 
         power = leakage.real**2 + leakage.imag**2
+        mean_power = power.sum() / power.shape[1]
         shapes = 1j * self._basis[:, None, :] * leakage
         hidden = (shapes @ despread) @ pilots
         visible = (shapes - hidden).reshape(len(shapes), -1).view(float)
         hidden = hidden.reshape(len(shapes), -1).view(float)
         gram, projections = visible @ visible.T, self._basis @ across.T
-        slot_variance = max(float(np.mean((projections / np.diag(gram)[:, None]) ** 2)), _TINY)
-        rough_noise = np.vdot(along, along) / along.size / power.sum(axis=0).mean()
+        slot_variance = max(_mean_square(projections / gram.diagonal()[:, None]), _TINY)
+        rough_noise = np.vdot(along, along) / along.size / mean_power
         prior = rough_noise / slot_variance * np.eye(len(gram))
         doubt = np.linalg.inv(gram + prior)
         harmonics = (doubt @ projections).T
@@ -81,15 +83,15 @@ class PhaseNoiseFilter:
         # turns phase noise into amplitude noise.
         chips = self._chip_means(beat)
         weights = self._chip_means(power)
-        rest = chips.sum(axis=1) / power.sum(axis=0).mean()
+        rest = chips.sum(axis=1) / mean_power
         own = chips.real
         if len(power) > 1:
             # What all channels share lies along the leakage, and is no noise of theirs.
             shares = weights / np.maximum(weights.sum(axis=0), _TINY)
             own, weights = own - shares * own.sum(axis=1, keepdims=True), weights * (1 - shares)
-        along_each = (own**2).mean(axis=(0, 2)) / np.maximum(weights.mean(axis=1), _TINY)
+        along_each = (own**2).sum(axis=(0, 2)) / np.maximum(len(own) * weights.sum(axis=1), _TINY)
         noise = 2 * self._chip * along_each / self._spare
-        chip_variance = float(np.mean((self._chip_means(phi) + rest.imag) ** 2 - rest.real**2))
+        chip_variance = _mean_square(self._chip_means(phi) + rest.imag) - _mean_square(rest.real)
         cleaned = received - 1j * phi[:, None, :] * leakage
         return Cleaned(
             cleaned, noise, max(chip_variance, 0.0) + slot_variance, slot_variance, penalty
@@ -105,24 +107,14 @@ class PhaseNoiseFilter:
         error = np.maximum(first.error_variance, _TINY)
         prior = error / (2 * cleaned.slot_variance * estimator.slot_gains)
         turn = np.zeros(len(matrices))
-        backward, forward = first.channels, first.forward
+        backward, forward, matrices = first.channels, first.forward, matrices.copy()
         for _ in range(3):
-            outside = _outside_rank_one(ambient, backward, forward)
-            weight = (outside.real**2 + outside.imag**2).sum(axis=(1, 2)) + prior
-            step = ((outside.conj() * matrices).imag.sum(axis=(1, 2)) - prior * turn) / weight
-            turn += step
-            matrices = matrices - 1j * step[:, None, None] * ambient
+            weight = _remove_turns(ambient, backward, forward, prior, turn, matrices)
             backward, forward = fit_rank_one(matrices, reciprocal=estimator.reciprocal)
         # What stays unknown of each turn is an error too.
-        growth = cleaned.penalty + np.mean(np.abs(ambient) ** 2) / (2 * weight)
-        return replace(
-            first,
-            channels=backward,
-            forward=forward,
-            matrices=matrices,
-            error_variance=first.error_variance * growth,
-            fit_error_variance=first.fit_error_variance * growth,
-        )
+        growth = cleaned.penalty + np.vdot(ambient, ambient).real / (2 * ambient.size * weight)
+        errors = first.error_variance * growth, first.fit_error_variance * growth
+        return Estimate(backward, forward, ambient, matrices, first.noise_variance, *errors)
 
     def _one_antenna(self, first: Estimate, cleaned: Cleaned) -> Estimate:
         """Keep a tag's part in quadrature to the leakage only where it stands out of the noise.
@@ -139,11 +131,47 @@ class PhaseNoiseFilter:
     def _chip_means(self, series: Complex) -> Complex:
         whole = series.shape[-1] // self._chip * self._chip
         chips = series[..., :whole].reshape(*series.shape[:-1], -1, self._chip)
-        return chips @ np.full(self._chip, 1 / self._chip)
+        return (chips.reshape(-1, self._chip) @ self._averager).reshape(chips.shape[:-1])
 
 
-def _outside_rank_one(matrix: Complex, backward: Complex, forward: Complex) -> Complex:
-    """Return the part of `matrix` that no small change of each u v^T can mimic, (M, N, N)."""
-    u, v = (x / np.maximum(np.linalg.norm(x, axis=1), _TINY)[:, None] for x in (backward, forward))
-    rest = matrix - u[:, :, None] * (u.conj() @ matrix)[:, None, :]
-    return rest - (rest @ v.conj()[:, :, None]) * v[:, None, :]
+def _mean_square(values: Real) -> float:
+    return float(np.vdot(values, values)) / values.size
+
+
+@kernel
+def _remove_turns(
+    ambient: Complex, backward: Complex, forward: Complex, prior: Real, turns: Real,
+    matrices: Complex,
+) -> Real:  # fmt: skip
+    """Take j turn * ambient out of each tag's matrix, and add it to `turns`. Return its weight.
+
+    A turn shows only in the part of the ambient that no small change of u v^T can mimic.
+    """
+    size = len(ambient)
+    weights, outside = prior.copy(), np.empty((size, size), np.complex128)
+    for k in range(len(matrices)):
+        u, v = backward[k], forward[k]
+        u_power = v_power = _TINY
+        for i in range(size):
+            u_power += u[i].real ** 2 + u[i].imag ** 2
+            v_power += v[i].real ** 2 + v[i].imag ** 2
+        for j in range(size):
+            along = 0j
+            for i in range(size):
+                along += np.conj(u[i]) * ambient[i, j]
+            for i in range(size):
+                outside[i, j] = ambient[i, j] - u[i] * along * (1 / u_power)
+        shown = -prior[k] * turns[k]
+        for i in range(size):
+            along = 0j
+            for j in range(size):
+                along += outside[i, j] * np.conj(v[j])
+            for j in range(size):
+                entry = outside[i, j] - v[j] * along * (1 / v_power)
+                weights[k] += entry.real**2 + entry.imag**2
+                shown += (np.conj(entry) * matrices[k, i, j]).imag
+        turns[k] += shown / weights[k]
+        for i in range(size):
+            for j in range(size):
+                matrices[k, i, j] -= 1j * (shown / weights[k]) * ambient[i, j]
+    return weights

@@ -23,6 +23,8 @@ class ChannelTracker:
     measured.
     """
 
+    error_variance: Real  # (M,), the mean over the entries of each filtered matrix
+
     def __init__(self) -> None:
         self._matrices: Complex | None = None
 
@@ -36,11 +38,6 @@ class ChannelTracker:
         if self._matrices is None:
             raise ValueError("The tracker has seen no block yet. Call update first.")
         return self._matrices
-
-    @property
-    def error_variance(self) -> Real:
-        """The mean error variance of one entry of each filtered matrix, (M,)."""
-        return np.einsum("kii->k", self._covariance).real / self._covariance.shape[1]
 
     @property
     def drift_variance(self) -> Real:
@@ -72,7 +69,7 @@ class ChannelTracker:
         if self._matrices is None:
             self._matrices, self._velocity = matrices.copy(), np.zeros_like(matrices)
             self._covariance = variance[:, None, None] * identity.astype(np.complex128)
-            self._drift = np.zeros(len(matrices))
+            self._drift, self.error_variance = np.zeros(len(matrices)), variance
             return matrices
         predicted = turn * self.ahead(elapsed_blocks)
         innovation = matrices - predicted
@@ -88,6 +85,7 @@ class ChannelTracker:
         prior = self._covariance + step[:, None, None] * identity
         gain = np.linalg.solve(prior + variance[:, None, None] * identity, prior)
         self._covariance = variance[:, None, None] * gain
+        self.error_variance = _mean_diagonal(self._covariance)
         self._matrices = predicted + innovation @ gain
         # The velocity's gain follows from the position's, by Benedict and Bordner's rule.
         alpha = self.error_variance / variance
@@ -116,6 +114,11 @@ class ChannelTracker:
         innovation = responses - self.ahead(after_blocks)[tags] @ precoder
         self._matrices[tags] += innovation[:, :, None] * gain[:, None, :]
         self._covariance[tags] -= along.conj()[:, :, None] * gain[:, None, :]
+        self.error_variance = _mean_diagonal(self._covariance)
+
+
+def _mean_diagonal(matrices: Complex) -> Real:
+    return matrices.real.trace(axis1=1, axis2=2) / matrices.shape[1]
 
 
 def _mean_square(matrices: Complex) -> Real:

@@ -1,14 +1,20 @@
 """Gen2's two checksums (EPC UHF Gen2 2.0.1, Annex F). Bits go most significant first."""
 
 import binascii
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dsp.arrays import Bits
 
-def crc5(bits: ArrayLike) -> int:
+CRC16_RESIDUE = 0x1D0F ^ 0xFFFF  # the CRC-16 of any bytes that end in their own
+
+
+def crc5(bits: Sequence[int] | Bits) -> int:
     """Return the five bits that a Query sends after `bits`."""
-    return _shift_in(np.asarray(bits, np.uint8).tolist(), 0b01001, polynomial=0b101001)
+    listed = bits.tolist() if isinstance(bits, np.ndarray) else bits
+    return _shift_in(listed, 0b01001, polynomial=0b101001)
 
 
 def crc16(bits: ArrayLike) -> int:
@@ -24,7 +30,7 @@ def crc16_bytes(data: bytes) -> int:
     return binascii.crc_hqx(data, 0xFFFF) ^ 0xFFFF
 
 
-def _shift_in(bits: list[int], register: int, *, polynomial: int) -> int:
+def _shift_in(bits: Sequence[int], register: int, *, polynomial: int) -> int:
     degree = polynomial.bit_length() - 1
     for bit in bits:
         register = (register << 1) ^ (bit << degree)

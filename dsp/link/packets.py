@@ -12,7 +12,7 @@ that fitting and cancelling one would take a part of the others with it.
 from functools import cache
 from typing import NamedTuple
 
-from dsp.linecode.crc import crc16_bytes
+from dsp.linecode.crc import CRC16_RESIDUE, crc16_bytes
 
 OVERHEAD_BYTES = 5
 SEQUENCE_MODULUS = 2**16
@@ -41,8 +41,9 @@ def _mark(tag: int) -> int:
 def _whiten(payload: bytes, count: int) -> bytes:
     """Whiten a payload, or undo that."""
     cycle, places = _whitening()
-    mask = cycle[places[count] : places[count] + len(payload)]
-    return (int.from_bytes(payload) ^ int.from_bytes(mask)).to_bytes(len(payload))
+    place, length = places[count], len(payload)
+    mask = int.from_bytes(cycle[place : place + length])
+    return (int.from_bytes(payload) ^ mask).to_bytes(length)
 
 
 @cache
@@ -79,19 +80,17 @@ class Assembler:
     def push(self, data: bytes) -> tuple[list[Packet], int]:
         """Take in more bytes. Return the packets that they complete, and how many failed."""
         stream, length = self._pending + data, self._length
-        packets, failed, position = [], 0, 0
-        while position + length <= len(stream):
-            body = stream[position : position + length - 2]
-            sent_crc = int.from_bytes(stream[position + length - 2 : position + length])
-            if body[0] == self._mark and crc16_bytes(body) == sent_crc:
-                count = int.from_bytes(body[1:3])
+        packets, failed, position, last = [], 0, 0, len(stream) - length
+        while position <= last:
+            sent = stream[position : position + length]
+            if sent[0] == self._mark and crc16_bytes(sent) == CRC16_RESIDUE:
+                count = sent[1] << 8 | sent[2]
                 sequence = (count - _COUNT_STRIDE * self._tag) % SEQUENCE_MODULUS
-                packets.append(Packet(self._tag, sequence, _whiten(body[3:], count)))
+                packets.append(Packet(self._tag, sequence, _whiten(sent[3:-2], count)))
                 # Bytes short of a whole packet mean that one was cut.
                 failed += self._in_step and self._skipped > 0
                 position, self._skipped, self._in_step = position + length, 0, True
                 continue
-            last = len(stream) - length
             found = stream.find(self._mark, position + 1, last + 1)
             step = (found if found >= 0 else last + 1) - position
             whole, self._skipped = divmod(self._skipped + step, length)

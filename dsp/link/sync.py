@@ -14,6 +14,8 @@ from dsp.link.waveform import beacon_tones
 _CANDIDATES = 8
 _DELAYS = np.linspace(-2, 2, 17)
 _LEAST_CONTRAST = 2.0  # of the weakest chip that is on over the strongest that is off
+_ON_THEN_OFF = sorted(range(len(beacon.CALL_SYNC)), key=lambda k: -beacon.CALL_SYNC[k])
+_decode_call = lru_cache(maxsize=64)(beacon.decode_call)  # the same few calls come round
 
 
 class Arrival(NamedTuple):
@@ -36,10 +38,11 @@ def find_call(samples: Complex, layout: Layout, first: int, last: int) -> Arriva
     # Index 0 of `energy` is the chip at the start of the sync word of a frame at `first`.
     origin = first + layout.lead_chips * chip
     window = samples[:, origin : last + layout.call_samples + chip].copy()
-    window[~np.isfinite(window)] = 0
+    if not np.isfinite(window.view(window.real.dtype)).all():
+        window[~np.isfinite(window)] = 0
     if layout.carrier_cycles:
         # The receiver's DC offset would fill the silent chips where the leakage is weak.
-        window -= window.mean(axis=1, keepdims=True)
+        window -= _row_means(window)
     energy = _chip_energies(window, chip)
     contrast = _sync_contrast(energy, chip, last - first + 1)
     for _ in range(_CANDIDATES):
@@ -54,6 +57,10 @@ def find_call(samples: Complex, layout: Layout, first: int, last: int) -> Arriva
     return None
 
 
+def _row_means(samples: Complex) -> Complex:
+    return samples.sum(axis=1, keepdims=True) * (1 / samples.shape[1])
+
+
 def _chip_energies(samples: Complex, chip: int) -> Real:
     """Return the energy in the chip that starts at each sample."""
     power = (samples.real**2 + samples.imag**2).sum(axis=0)
@@ -63,15 +70,15 @@ def _chip_energies(samples: Complex, chip: int) -> Real:
 
 def _sync_contrast(energy: Real, chip: int, lags: int) -> Real:
     """Return, for each lag, by how much the sync word's eye is open. It is negative if shut."""
-    pattern = np.array(beacon.CALL_SYNC, bool)
-    chips = np.lib.stride_tricks.sliding_window_view(energy, lags)[: len(pattern) * chip : chip]
-    return chips[pattern].min(axis=0) - _LEAST_CONTRAST * chips[~pattern].max(axis=0)
+    chips = np.array([energy[k * chip : k * chip + lags] for k in _ON_THEN_OFF])
+    on = sum(beacon.CALL_SYNC)
+    return chips[:on].min(axis=0) - _LEAST_CONTRAST * chips[on:].max(axis=0)
 
 
 def _read_call(energy: Real, chip: int) -> Call | None:
     """Read the call whose sync word starts at `energy[0]`."""
     data = energy[len(beacon.CALL_SYNC) * chip :: chip][: 2 * beacon.CALL_BITS]
-    return beacon.decode_call((data[::2] > data[1::2]).astype(int).tolist())
+    return _decode_call((data[::2] > data[1::2]).tobytes())
 
 
 def _refine(samples: Complex, layout: Layout) -> float:
@@ -84,7 +91,7 @@ def _refine(samples: Complex, layout: Layout) -> float:
     window = samples[:, first : first + len(templates)]
     if not np.isfinite(window).all():
         return 0.0
-    window = window - window[:, -layout.beacon_chip_samples :].mean(axis=1, keepdims=True)
+    window = window - _row_means(window[:, -layout.beacon_chip_samples :])
     matched = (window @ templates).view(np.float32)
     fit = (matched * matched).reshape(len(window), len(_DELAYS), -1).sum(axis=(0, 2))
     best = min(max(int(fit.argmax()), 1), len(fit) - 2)

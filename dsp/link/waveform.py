@@ -1,6 +1,7 @@
 """The samples that the reader transmits in one block."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -44,7 +45,8 @@ class Transmitter:
         if call not in self._heads:
             layout, pilots = self.layout, self._pilots[call.slot_scale]
             head = np.zeros((layout.antennas, layout.plan_start(call.slot_scale)), np.complex64)
-            start = self._write(beacon.CALL_SYNC, beacon.encode_call(call), head, 0)
+            chips = beacon.to_chips(beacon.CALL_SYNC, beacon.encode_call(call), layout.lead_chips)
+            start = self._write(chips, head, 0, 0)
             times = np.arange(start, head.shape[1])
             head[:, start:] = pilots[:, times % pilots.shape[1]] * layout.carrier[times]
             head.flags.writeable = False
@@ -55,40 +57,54 @@ class Transmitter:
 
     def tail(self, call: Call, turns: Sequence[Turn], precoders: Sequence[Complex]) -> Complex:
         """Return the rest of a frame. The last precoder stays on to the block's end."""
+        return self._from(self.layout.plan_start(call.slot_scale), call, turns, precoders)
+
+    def frame(self, call: Call, turns: Sequence[Turn], precoders: Sequence[Complex]) -> Complex:
+        """Return the head and the tail together."""
+        frame, head = self._from(0, call, turns, precoders), self.head(call)
+        frame[:, : head.shape[1]] = head
+        return frame
+
+    def _from(
+        self, origin: int, call: Call, turns: Sequence[Turn], precoders: Sequence[Complex]
+    ) -> Complex:
+        """Return a frame from sample `origin` on, with only its tail filled in."""
         layout = self.layout
-        origin = layout.plan_start(call.slot_scale)
-        tail = np.zeros((layout.antennas, layout.block_samples - origin), np.complex64)
-        start = self._write(beacon.PLAN_SYNC, beacon.encode_plan(turns, layout.tags), tail, origin)
+        out = np.empty((layout.antennas, layout.block_samples - origin), np.complex64)
+        chips = _plan_chips(tuple(turns), layout.tags, layout.lead_chips)
+        start = self._write(chips, out, origin, layout.plan_start(call.slot_scale) - origin)
         lengths = [turn.quanta * layout.quantum for turn in turns[:-1]] + [layout.block_samples]
         for length, precoder in zip(lengths, precoders or [self.idle_precoder], strict=True):
-            stop = min(start + length, tail.shape[1])
-            _beam(
-                np.ascontiguousarray(precoder, np.complex128),
-                layout.carrier,
-                origin,
-                start,
-                stop,
-                tail,
-            )
+            stop = min(start + length, out.shape[1])
+            gains = np.ascontiguousarray(precoder, np.complex128)
+            _beam(gains, layout.carrier, origin, start, stop, out)
             start = stop
-        return tail
+        return out
 
-    def _write(self, sync: Sequence[int], bits: list[int], out: Complex, origin: int) -> int:
-        """Put a message at the start of `out`, and return its length."""
-        chips = np.frombuffer(beacon.to_chips(sync, bits, self.layout.lead_chips), np.uint8)
-        return _gate(chips, self.layout.beacon_chip_samples, self._tones, origin, out)
+    def _write(self, chips: bytes, out: Complex, origin: int, start: int) -> int:
+        """Put a message at `start` of `out`, which begins at `origin`. Return where it ends."""
+        gates = np.frombuffer(chips, np.uint8)
+        return _gate(gates, self.layout.beacon_chip_samples, self._tones, origin, start, out)
+
+
+@lru_cache(maxsize=1024)  # the same few plans come again and again
+def _plan_chips(turns: tuple[Turn, ...], tags: int, lead_chips: int) -> bytes:
+    return beacon.to_chips(beacon.PLAN_SYNC, beacon.encode_plan(turns, tags), lead_chips)
 
 
 @kernel
-def _gate(chips: Bits, chip_samples: int, tones: Complex, origin: int, out: Complex) -> int:
-    length = len(chips) * chip_samples
-    if length > out.shape[1]:
+def _gate(
+    chips: Bits, chip_samples: int, tones: Complex, origin: int, start: int, out: Complex
+) -> int:
+    stop = start + len(chips) * chip_samples
+    if stop > out.shape[1]:
         raise ValueError("The message is longer than its frame.")
-    for n in range(len(tones)):
+    for n in range(len(out)):
         for i in range(len(chips)):
-            for t in range(i * chip_samples, (i + chips[i]) * chip_samples):
-                out[n, t] = tones[n, origin + t]
-    return length
+            lit = n < len(tones) and chips[i] > 0
+            for t in range(start + i * chip_samples, start + (i + 1) * chip_samples):
+                out[n, t] = tones[n, origin + t] if lit else 0
+    return stop
 
 
 @kernel

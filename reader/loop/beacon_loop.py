@@ -153,11 +153,9 @@ class BeaconLoop:
             self._planner.note_delivery(tag, bool(result.packets_failed[tag]))
 
     def _send(self, frame: Frame) -> None:
-        head = self._transmitter.head(frame.call)
-        tail = self._transmitter.tail(frame.call, frame.turns, frame.precoders)
         self._sent[frame.call.serial] = frame
         self._planner.note_sent(frame.call)
-        self._radio.transmit(np.concatenate((head, tail), axis=1))
+        self._radio.transmit(self._transmitter.frame(frame.call, frame.turns, frame.precoders))
 
     def _new_result(self, time_s: float) -> BlockResult:
         duration_s = self._layout.block_samples / self._radio.abilities.sample_rate_hz

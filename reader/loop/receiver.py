@@ -1,6 +1,7 @@
 """The receiving half of a block: slots to estimates, and turns to packets."""
 
 import math
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,16 +35,16 @@ class _Speakers(NamedTuple):
     fastest: int  # the fastest of their steps
     slowest: int
 
-    @classmethod
-    def of(cls, turn: Turn, layout: Layout) -> "_Speakers | None":
-        length = turn.quanta * layout.quantum
-        grants = zip(turn.tags, turn.steps, strict=True)
-        sized = [(tag, step, 8 * layout.burst_bytes(length, step)) for tag, step in grants]
-        if not (speaking := [grant for grant in sized if grant[2]]):
-            return None
-        tags, steps, bits = zip(*speaking, strict=True)
-        slowness = np.array([RATE_STEPS[step] for step in steps])
-        return cls(np.array(tags), slowness, np.array(bits), min(steps), max(steps))
+
+def _speakers(layout: Layout, turn: Turn) -> _Speakers | None:
+    length = turn.quanta * layout.quantum
+    grants = zip(turn.tags, turn.steps, strict=True)
+    sized = [(tag, step, 8 * layout.burst_bytes(length, step)) for tag, step in grants]
+    if not (speaking := [grant for grant in sized if grant[2]]):
+        return None
+    tags, steps, bits = zip(*speaking, strict=True)
+    slowness = np.array([RATE_STEPS[step] for step in steps])
+    return _Speakers(np.array(tags), slowness, np.array(bits), min(steps), max(steps))
 
 
 class Receiver:
@@ -65,6 +66,7 @@ class Receiver:
             off_ratio=config.tags.off_ratio,
         )
         self._assemblers = [Assembler(tag, layout.payload_bytes) for tag in range(layout.tags)]
+        self._speakers = lru_cache(maxsize=1024)(partial(_speakers, layout))
         self._heard: set[int] = set()  # in the block at hand
         self._silent: set[int] = set()
 
@@ -93,7 +95,7 @@ class Receiver:
         if not frame.turns and layout.block_samples - edges[0] >= _LEAST_OFFSET_SAMPLES:
             offset = self._carrier(samples, range(edges[0], layout.block_samples), 0)[2]
         for index, (turn, precoder) in enumerate(zip(frame.turns, frame.precoders, strict=True)):
-            if speakers := _Speakers.of(turn, layout):
+            if speakers := self._speakers(turn):
                 span = range(edges[index], edges[index + 1])
                 envelope, windows, turning = self._carrier(samples, span, speakers.slowest)
                 self._read_turn(envelope, windows, span, delay, speakers, precoder, result)
@@ -160,7 +162,7 @@ class Receiver:
         rates_bps = self._top_rate_bps / slowness
         result.turns.append(
             TurnResult(
-                tags, precoder, detector, rates_bps, predicted, measured, bursts.symbols,
+                tags.copy(), precoder, detector, rates_bps, predicted, measured, bursts.symbols,
                 span.start, span.stop,
             )
         )  # fmt: skip

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 from numba.core import event
 
-from dsp.channel.estimator import estimate_channels
+from dsp.channel.estimator import Estimator
+from dsp.channel.phase_noise import Cleaned, PhaseNoiseFilter
 from dsp.channel.preamble import tag_preamble
 from dsp.channel.survey import Survey
 from dsp.design.detectors import detect
@@ -71,8 +72,10 @@ def _load_link() -> None:
     conditioner.correct_offset(0.0)
     envelope = conditioner.part(samples, 0, 64)[:1]
     subtract_ambient(envelope, 1)
-    estimate = estimate_channels(np.ones((2, 1, 2)), np.ones((1, 2)), tag_preamble(1))
-    Survey(1, 1, reciprocal=False)(estimate, estimate.error_variance)
+    estimator, slots = Estimator(np.eye(2), tag_preamble(1)), np.ones((2, 2, 2), np.complex128)
+    estimator(slots)
+    estimate = PhaseNoiseFilter(estimator, 1).estimate(Cleaned(slots, np.ones(2), 1.0, 1.0, 1.0))
+    Survey(2, 1, reciprocal=False)(estimate, estimate.error_variance)
     tags = np.arange(1)
     responses, variance = predict_responses(_ONE, _ONE, np.ones(1), tags, _ONE[0], 1.0, 0.0)
     separate(

@@ -96,9 +96,7 @@ class Recording:
         """Return the samples that went out for an entry's `frame`, (N, block_samples)."""
         one_pilot = self.config.scheme.estimator == "single-pilot"
         maker = Transmitter(layout_for(self.config), self.config.radio.power, one_pilot=one_pilot)
-        return np.hstack(
-            [maker.head(frame.call), maker.tail(frame.call, frame.turns, frame.precoders)]
-        )
+        return maker.frame(frame.call, frame.turns, frame.precoders)
 
     def channels(self) -> Complex:
         """Return u and v of each block, (blocks, 2, M, N), mapped from the disk. NaN if dropped."""

@@ -75,7 +75,7 @@ class Air:
             self.layout, self._config.radio.power, one_pilot=scheme.estimator == "single-pilot"
         )
         call = beacon.Call(0, self.layout.tags, scheme.coded_preamble, 0)
-        frame = np.concatenate((transmitter.head(call), transmitter.tail(call, (), ())), axis=1)
+        frame = transmitter.frame(call, (), ())
         self._play(frame, beacon.encode_call(call))
 
     def _play(self, frame: Complex, opening: list[int]) -> Complex | None:
