@@ -96,8 +96,8 @@ class Publisher:
             self._ready += [encode(_message(result, names)).encode() for result in batch]
         if self._iq and self._iq.is_heard():
             for result in batch:
-                for capture in result.captures:
-                    self._iq.send(capture.samples.T.tobytes())
+                if result.captures:
+                    self._iq.send(b"".join(each.samples.T.tobytes() for each in result.captures))
 
     def _finish(self) -> None:
         with self._sockets:

@@ -136,7 +136,10 @@ def test_gnu_radio_reads_the_published_samples(gnuradio_python, tmp_path):
         try:
             assert out._iq.link.socket.poll(60_000)  # its subscription
             samples = np.hstack([result.samples for result in reader.blocks(3)])
-            assert process.wait(60) == 0
+            for _ in reader.blocks(20_000):  # a flowgraph ends only while its source is fed
+                if process.poll() is not None:
+                    break
+            assert process.returncode == 0
         finally:
             process.kill()
     assert np.array_equal([np.fromfile(tmp_path / str(n), np.complex64) for n in range(4)], samples)

@@ -79,7 +79,7 @@ def test_subscribers_get_every_block_and_every_sample(subscribe):
         for turn in result.turns[:1]:
             told = [message["tags"][tag]["sinr_predicted_db"] for tag in turn.tags]
             assert told == pytest.approx(10 * np.log10(turn.sinr_predicted), abs=0.006)
-        items = np.frombuffer(iq.recv() + iq.recv(), np.complex64).reshape(-1, 4)
+        items = np.frombuffer(iq.recv(), np.complex64).reshape(-1, 4)
         assert np.array_equal(items.T, result.samples)
     assert text.recv_json() == {"version": 1, "type": "end", "summary": reader.summary()}
 
