@@ -16,7 +16,7 @@ class BoardSettings(Section):
     )
     auto_gain: bool = setting(True, "Go below radio.rx_gain_db as far as the leakage demands.")
     headroom_db: float = setting(3.0, "Kept above the leakage of the worst beam.", 0, 40)
-    blocks_per_capture: int = setting(3, "Whole blocks in each capture.", 1, 64)
+    blocks_per_capture: int = setting(3, "Whole blocks in each capture, at the least.", 1, 64)
     upload: Literal["gain", "always", "once"] = setting(
         "gain", "Send a new frame when it is worth the gap, after every capture, or only once."
     )

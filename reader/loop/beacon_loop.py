@@ -113,6 +113,7 @@ class BeaconLoop:
         if self._radio.abilities.streaming:
             wanted = (call.serial - frame.call.serial) % beacon.SERIALS <= _MOST_IN_FLIGHT
         else:
+            self._uploads.note(result)
             wanted = self._framer.drained and self._uploads.is_worth_it(
                 frame, following, self._receiver.knowledge, result
             )
@@ -149,8 +150,7 @@ class BeaconLoop:
                 # One f that was held up by a fault says little about the next.
                 self._age = min(result.precoder_age_blocks, self._age + 1)
         self._receiver.read(samples, frame, delay, result)
-        for tag in {tag for turn in result.turns for tag in turn.tags.tolist()}:
-            self._planner.note_delivery(tag, bool(result.packets_failed[tag]))
+        self._planner.note_delivery(frame, result.packets_failed.tolist())
 
     def _send(self, frame: Frame) -> None:
         self._sent[frame.call.serial] = frame

@@ -10,7 +10,7 @@ from dsp.link.layout import Layout
 from dsp.link.sync import Arrival, find_call
 from reader.loop.metered import MeteredRadio
 from reader.loop.results import Fault
-from reader.radios.contract import MAX_CAPTURE_SAMPLES
+from reader.radios.contract import MAX_CAPTURE_SAMPLES, Capture
 
 _STICKINESS = 0.75  # samples by which the frame must move before the block's cut follows it
 
@@ -32,7 +32,7 @@ class Framer:
     """Finds the call in every block, first where the last block ended and then anywhere.
 
     A radio that does not stream is asked for `blocks_per_capture` blocks and one more, since its
-    frame may start anywhere. No block is ever pieced together from two such captures.
+    frame may start anywhere. A block spans two such captures only if one follows on from the other.
     """
 
     def __init__(self, radio: MeteredRadio, layout: Layout, blocks_per_capture: int) -> None:
@@ -54,8 +54,8 @@ class Framer:
     def next_block(self) -> Block:
         """Return the next block, capturing as needed."""
         length = self._layout.block_samples
-        if self.drained and not self._radio.abilities.streaming:
-            self._forget()
+        if self.drained and not self._radio.abilities.streaming and not self._listen():
+            return self._lose()
         expected, arrival = self._next, None
         if expected is None and self._radio.abilities.aligned:
             expected = 0
@@ -101,19 +101,25 @@ class Framer:
 
     def _fill(self, count: int) -> bool:
         """Capture until the buffer holds `count` samples. False means that some were lost."""
-        streaming = self._radio.abilities.streaming
-        while (missing := count - self._buffer.shape[1]) > 0:
-            if not streaming and self._buffer.shape[1]:
-                break
-            capture = self._radio.capture(missing if streaming else self._capture_samples)
-            broken = capture.tuning != self._tuning and self._buffer.shape[1] > 0
-            self._buffer = np.concatenate((self._buffer, capture.samples), axis=1)
-            rate_hz = self._radio.abilities.sample_rate_hz
-            self._end_s = capture.time_s + capture.samples.shape[1] / rate_hz
-            self._tuning, self._chain_ratios = capture.tuning, capture.chain_ratios
-            if capture.lost or broken:
+        while self._radio.abilities.streaming and (missing := count - self._buffer.shape[1]) > 0:
+            if not self._append(self._radio.capture(missing)):
                 return False
         return True
+
+    def _listen(self) -> bool:
+        """Take the next capture of a radio that does not stream. False means a loss."""
+        capture = self._radio.listen(self._capture_samples)
+        if not capture.follows_on or self._next is None:
+            self._forget()
+        return self._append(capture)
+
+    def _append(self, capture: Capture) -> bool:
+        broken = capture.tuning != self._tuning and self._buffer.shape[1] > 0
+        self._buffer = np.concatenate((self._buffer, capture.samples), axis=1)
+        rate_hz = self._radio.abilities.sample_rate_hz
+        self._end_s = capture.time_s + capture.samples.shape[1] / rate_hz
+        self._tuning, self._chain_ratios = capture.tuning, capture.chain_ratios
+        return not (capture.lost or broken)
 
     def _time_s(self, position: int) -> float:
         behind = self._buffer.shape[1] - position

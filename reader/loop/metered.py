@@ -1,5 +1,6 @@
 """Keep the radio's time apart from the reader's."""
 
+from collections.abc import Callable
 from time import perf_counter
 
 from dsp.arrays import Complex
@@ -22,8 +23,14 @@ class MeteredRadio(Radio):
         self.waited_s += perf_counter() - began_s
 
     def capture(self, count: int) -> Capture:
+        return self._take(self._radio.capture, count)
+
+    def listen(self, count: int) -> Capture:
+        return self._take(self._radio.listen, count)
+
+    def _take(self, source: Callable[[int], Capture], count: int) -> Capture:
         began_s = perf_counter()
-        capture = self._radio.capture(count)
+        capture = source(count)
         self.waited_s += perf_counter() - began_s
         self._captures.append(capture)
         return capture

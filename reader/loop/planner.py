@@ -56,11 +56,19 @@ class Planner:
         """Note that a frame with this call went to the radio."""
         self._serial = call.serial
 
-    def note_delivery(self, tag: int, failed: bool) -> None:
-        """Give more margin to a tag that lost packets, and slowly take it back."""
-        if self._scheme.rate_adaptation:
-            margin = self._margins.item(tag) * (_MARGIN_CUT if failed else _MARGIN_RECOVERY)
-            self._margins[tag, 0] = min(1.0, max(_MARGIN_FLOOR, margin))
+    def note_delivery(self, frame: Frame, failed: Sequence[int]) -> None:
+        """Give more margin to the tags that lost packets under `frame`, and slowly take it back.
+
+        At the slowest step a margin cannot help, and would only hold the tag back after its fade.
+        """
+        grants = (
+            grant for turn in frame.turns for grant in zip(turn.tags, turn.steps, strict=True)
+        )
+        for tag, step in dict(grants).items() if self._scheme.rate_adaptation else ():
+            if not failed[tag]:
+                self._margins[tag, 0] = min(1.0, self._margins.item(tag) * _MARGIN_RECOVERY)
+            elif step != self._steps[-1]:
+                self._margins[tag, 0] = max(_MARGIN_FLOOR, self._margins.item(tag) * _MARGIN_CUT)
 
     def plan(self, knowledge: Knowledge, call: Call, block: int, age_blocks: float) -> Frame:
         """Design the turns that follow `call`, on what is known in block number `block`.

@@ -28,21 +28,30 @@ class UploadPolicy:
 
     def __init__(self, config: Config, layout: Layout, abilities: Abilities) -> None:
         self._settings, self._detector = config.board, config.scheme.detector
-        self._layout, self._gap_s = layout, abilities.turnaround_s
+        self._layout = layout
+        # The blocks that are cut at both sides of the gap are lost too: one, on average.
+        self._gap_s = abilities.turnaround_s + layout.block_samples / abilities.sample_rate_hz
         self._weights = np.array(config.tags.weights or [1.0] * layout.tags)
         self._frame: Frame | None = None
         self._since_s = 0.0
+        self._troubled = False
+
+    def note(self, result: BlockResult) -> None:
+        """Take in each block that was read."""
+        self._troubled |= bool(result.packets_failed.any()) or Fault.CLIPPING in result.faults
 
     def is_worth_it(
         self, on_air: Frame, designed: Frame, knowledge: Knowledge, result: BlockResult
     ) -> bool:
         """Return whether `designed` should take the place of `on_air`."""
-        settings = self._settings
+        settings, troubled, self._troubled = self._settings, self._troubled, False
         if on_air is not self._frame:
             self._frame = on_air
             self._since_s = result.time_s - (settings.blocks_per_capture - 1) * result.duration_s
         if not designed.turns:
-            # With no tag in sight, longer slots may yet find one.
+            # A tag that is out of sight would send into the void. Longer slots may yet find one.
+            if troubled and on_air.turns and settings.upload != "once":
+                return True
             return designed.call.slot_scale != on_air.call.slot_scale
         if not on_air.turns or settings.upload == "always":
             return True
@@ -50,7 +59,7 @@ class UploadPolicy:
             return False
         age_s = result.time_s + result.duration_s - self._since_s
         # Losses show that the predictions below are too kind to the old frame.
-        if result.packets_failed.any() or Fault.CLIPPING in result.faults:
+        if troubled:
             return True
         if settings.max_frame_age_s is not None and age_s >= settings.max_frame_age_s:
             return True

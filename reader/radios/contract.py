@@ -24,7 +24,7 @@ class Abilities:
     # How long a new frame takes, at the least, to reach the air.
     turnaround_s: float
     # Captures follow each other without a gap, and a new frame starts where the old one ends.
-    # Otherwise each capture stands alone, and changing the frame interrupts the carrier.
+    # Otherwise a `capture` stands alone, and changing the frame interrupts the carrier.
     streaming: bool = True
     # Sample n of the captures is sample n of what was transmitted, and none is ever lost.
     aligned: bool = False
@@ -49,6 +49,7 @@ class Capture:
     tuning: int = 0
     # (channels,), transmit over receive chain gains up to a common factor, if they are calibrated.
     chain_ratios: Complex | None = None
+    follows_on: bool = False  # from `listen`: it starts where the last capture ended
 
 
 class EndOfSamples(Exception):
@@ -75,6 +76,13 @@ class Radio(ABC):
     @abstractmethod
     def capture(self, count: int) -> Capture:
         """Return the next `count` samples."""
+
+    def listen(self, count: int) -> Capture:
+        """Capture, if possible from where the last `listen` ended, and set `follows_on` if so.
+
+        Only a radio that does not stream has a use for this. It never goes on past a `transmit`.
+        """
+        return self.capture(count)
 
     @abstractmethod
     def close(self) -> None:

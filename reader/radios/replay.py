@@ -68,6 +68,7 @@ class ReplayRadio(Radio):
             stalled=stored.stalled,
             tuning=stored.tuning,
             chain_ratios=stored.chain_ratios,
+            follows_on=stored.follows_on,
         )
 
     def frame_on_air(self, call: Call) -> Frame:

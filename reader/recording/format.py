@@ -52,6 +52,7 @@ class StoredCapture(NamedTuple):
     stalled: bool
     tuning: int
     chain_ratios: Complex | None
+    follows_on: bool
 
 
 class Entry(NamedTuple):
@@ -82,12 +83,9 @@ def entry_line(result: BlockResult, start: int) -> str:
             "samples": capture.samples.shape[1],
             "time_s": capture.time_s,
         }
-        if capture.lost:
-            stored["lost"] = True
-        if capture.clipped:
-            stored["clipped"] = True
-        if capture.stalled:
-            stored["stalled"] = True
+        for flag in ("lost", "clipped", "stalled", "follows_on"):
+            if getattr(capture, flag):
+                stored[flag] = True
         if capture.tuning:
             stored["tuning"] = int(capture.tuning)
         if capture.chain_ratios is not None:
@@ -120,6 +118,7 @@ def read_entry(line: str, channels: int) -> Entry:
             bool(one.get("stalled")),
             _whole(one.get("tuning", 0)),
             _vector(one["chain_ratios"], channels) if "chain_ratios" in one else None,
+            bool(one.get("follows_on")),
         )
         for one in stored["captures"]
     ]

@@ -62,13 +62,13 @@ class Emulator:
     def inject(self, fault: str, after: int = 0) -> None:
         """Let one of FAULTS strike a capture, after `after` more have gone by.
 
-        A capture is a receive buffer, and the fault strikes its first read. Opening the driver
-        takes one capture, and its first `transmit` about four.
+        A capture is a receive buffer, and one that is open counts. The fault strikes its next
+        read. Opening the driver takes one capture, and its first `transmit` about four.
         """
         if fault not in FAULTS:
             raise ValueError(f"There is no fault {fault!r}. Faults: {', '.join(FAULTS)}.")
         with self._server.lock:
-            due = self._board.captures + after
+            due = self._board.captures - (self._board.rx.owner is not None) + after
             while due in self._server.script:
                 due += 1
             self._server.script[due] = fault

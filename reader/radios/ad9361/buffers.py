@@ -31,15 +31,32 @@ _USUAL_QUEUE_BLOCKS = 4
 _BUSY_WAITS_S = (0.002, 0.01, 0.05)
 _QUEUE_BYTES = 2**26
 _SPARE_S = 0.1  # of queue beyond the capture, so that it seldom fills before the flag is read
+_LONGEST_STREAM_S = 30.0  # in which the board's clock and the host's part by about a millisecond
 
 
 class Reading(NamedTuple):
-    """The samples of one receive buffer."""
+    """The samples of one capture."""
 
     samples: Complex  # (channels, count)
     start_s: float
     elapsed_s: float  # from the first sample until the last was with the host
     lost: bool
+    follows_on: bool
+
+
+class _Stream(NamedTuple):
+    """An open receive buffer, and how far it has been read."""
+
+    length: int  # samples in each capture
+    size: int  # samples in each block
+    asked_s: float
+    start_s: float
+    taken: int
+    spare: Complex  # (channels, n), the end of the last block, which no capture has had yet
+
+    def time_s(self, rate_hz: float) -> float:
+        """Return the time of the next sample."""
+        return self.start_s + self.taken / rate_hz
 
 
 def dac_words(frame: Complex, channels: int) -> Complex:
@@ -63,7 +80,7 @@ def dac_words(frame: Complex, channels: int) -> Complex:
 
 
 class Buffers:
-    """One cyclic transmit buffer, and a new receive buffer for each capture.
+    """One cyclic transmit buffer, and a new receive buffer after every change.
 
     The kernel queues blocks from the moment that a receive buffer exists, so only a new one is
     sure to hold nothing from before the last change.
@@ -72,6 +89,7 @@ class Buffers:
     def __init__(self, sdr: Any, channels: int, rate_hz: float, clock: Clock) -> None:
         self._sdr, self._channels, self._rate_hz, self._clock = sdr, channels, rate_hz, clock
         self._receiving: Any = None
+        self._stream: _Stream | None = None
         self._depth = 0
         sdr.rx_enabled_channels = sdr.tx_enabled_channels = list(range(channels))
         sdr.tx_cyclic_buffer = True
@@ -90,43 +108,70 @@ class Buffers:
         self.destroy()
         self._patiently(lambda: self._sdr.tx(words[0] if self._channels == 1 else list(words)))
 
-    def read(self, count: int, *, in_one: bool = False) -> Reading:
-        """Capture `count` samples that all come after this call.
+    def read(self, count: int, *, in_one: bool = False, keep: bool = False) -> Reading:
+        """Capture `count` samples that all come after this call, or after the last one kept.
 
         `in_one` block, they cross the link only when all are taken, so the link can be timed.
+        With `keep` the buffer stays open, and the next such call goes on in it if it is in time.
         """
-        sdr, total = self._sdr, count + _LEAD_SAMPLES
-        blocks, size, depth = self._plan(total, 1 if in_one else _MOST_BLOCKS)
+        sdr, stream = self._sdr, self._stream
+        if not (stream and keep and count == stream.length and self._is_in_time(stream)):
+            self.stop_receiving()
+            stream = self._open(count, 1 if in_one else _MOST_BLOCKS)
+        follows_on, self._stream = stream.taken > 0, None
+        start_s, size, lost = stream.time_s(self._rate_hz), stream.size, False
+        first = 0 if follows_on else _LEAD_SAMPLES
+        have = stream.spare.shape[1]
+        blocks = math.ceil((first + count - have) / size)
+        samples = np.zeros((self._channels, have + blocks * size), np.complex64)
+        samples[:, :have] = stream.spare
+        for block in range(blocks):
+            rows = sdr.rx()
+            for row, out in zip([rows] if self._channels == 1 else rows, samples, strict=True):
+                out[have + block * size :][: len(row)] = row
+                lost |= len(row) != size  # a short reply raises no error
+        overflow = sdr._rxadc.reg_read(STATUS_REGISTER) & OVERFLOW
+        end_s = self._clock.now()
+        # If the queue has filled up behind the capture, the flag says nothing about the capture.
+        queued_s = end_s - (start_s if follows_on else stream.asked_s)
+        filled = blocks <= self._depth and queued_s >= 0.95 * self._depth * size / self._rate_hz
+        lost |= bool(overflow) and not filled
+        if sdr._txbuf is not None:
+            lost |= bool(sdr._txdac.reg_read(STATUS_REGISTER) & UNDERFLOW)
+        if keep and not (lost or overflow):
+            spare = samples[:, first + count :].copy()
+            self._stream = stream._replace(taken=stream.taken + first + count, spare=spare)
+        else:
+            self.stop_receiving()
+        kept: Any = samples[:, first : first + count] * np.float32(1 / _ADC_STEPS)
+        return Reading(kept, start_s + first / self._rate_hz, end_s - start_s, lost, follows_on)
+
+    def _open(self, count: int, most_blocks: int) -> _Stream:
+        sdr = self._sdr
+        size, depth = self._plan(count + _LEAD_SAMPLES, most_blocks)
         self._set_depth(depth)
         sdr.rx_buffer_size = size
         asked_s = self._clock.now()
-        sdr._rx_init_channels()
+        self._patiently(sdr._rx_init_channels)
         self._receiving = sdr._rxbuf
         start_s = self._clock.now()
         # Both flags are set as a matter of course while there is no buffer.
         sdr._rxadc.reg_write(STATUS_REGISTER, OVERFLOW)
         sdr._txdac.reg_write(STATUS_REGISTER, UNDERFLOW)
+        return _Stream(
+            count, size, asked_s, start_s, 0, np.empty((self._channels, 0), np.complex64)
+        )
 
-        samples, lost = np.zeros((self._channels, blocks * size), np.complex64), False
-        for block in range(blocks):
-            rows = sdr.rx()
-            for row, out in zip([rows] if self._channels == 1 else rows, samples, strict=True):
-                out[block * size :][: len(row)] = row
-                lost |= len(row) != size  # a short reply raises no error
-        overflow = sdr._rxadc.reg_read(STATUS_REGISTER) & OVERFLOW
-        end_s = self._clock.now()
-        # If the queue has filled up behind the capture, the flag says nothing about the capture.
-        filled = blocks <= depth and end_s - asked_s >= 0.95 * depth * size / self._rate_hz
-        lost |= bool(overflow) and not filled
-        if sdr._txbuf is not None:
-            lost |= bool(sdr._txdac.reg_read(STATUS_REGISTER) & UNDERFLOW)
-        self._destroy_receiving(broken=False)
-        kept = samples[:, _LEAD_SAMPLES:total] * np.float32(1 / _ADC_STEPS)
-        return Reading(kept, start_s + _LEAD_SAMPLES / self._rate_hz, end_s - start_s, lost)
+    def _is_in_time(self, stream: _Stream) -> bool:
+        """Whether less than a capture is waiting, and the queue is far from full."""
+        now_s = self._clock.now()
+        waiting = (now_s - stream.time_s(self._rate_hz)) * self._rate_hz
+        room = min(stream.length, self._depth * stream.size / 2)
+        return waiting < room and now_s - stream.start_s < _LONGEST_STREAM_S
 
     def destroy(self, *, broken: bool = False) -> None:
         """Destroy both buffers. If the connection is `broken`, wait for no answer."""
-        self._destroy_receiving(broken=broken)
+        self.stop_receiving(broken=broken)
         _destroy(self._sdr._txbuf, broken)
         self._sdr.tx_destroy_buffer()
 
@@ -150,18 +195,19 @@ class Buffers:
             self._clock.wait(wait_s)
         action()
 
-    def _plan(self, count: int, most_blocks: int) -> tuple[int, int, int]:
-        """Return the blocks to read, the samples in each, and the blocks of the kernel's queue."""
+    def _plan(self, count: int, most_blocks: int) -> tuple[int, int]:
+        """Return the samples in each block, and the blocks of the kernel's queue."""
         width = SAMPLE_BYTES * self._channels
         blocks = min(math.ceil(count * width / _BLOCK_BYTES), most_blocks)
         size = 8 * math.ceil(count / blocks / 8)
         wanted = blocks + math.ceil(_SPARE_S * self._rate_hz / size)
-        return blocks, size, min(wanted, _QUEUE_BLOCKS, _QUEUE_BYTES // (size * width))
+        return size, min(wanted, _QUEUE_BLOCKS, _QUEUE_BYTES // (size * width))
 
-    def _destroy_receiving(self, *, broken: bool) -> None:
+    def stop_receiving(self, *, broken: bool = False) -> None:
+        """Destroy the receive buffer, if there is one."""
         for buffer in (self._receiving, self._sdr._rxbuf):
             _destroy(buffer, broken)
-        self._receiving = None
+        self._receiving = self._stream = None
         self._sdr.rx_destroy_buffer()
 
 

@@ -50,7 +50,7 @@ def open_board(config: Config, uri: str) -> Radio:
 
 
 class BoardRadio(Radio):
-    """Repeats a frame of any length up to 16 MiB, and takes each capture afresh.
+    """Repeats a frame of any length up to 16 MiB. Only `listen` goes on from earlier samples.
 
     A capture starts at an unknown place in the frame and never holds an older frame. `transmit`
     interrupts the carrier for `abilities.turnaround_s` or more. The first one also sends a few
@@ -101,12 +101,18 @@ class BoardRadio(Radio):
         self._do(lambda: self._prepare(_OVERHEAD_S))
 
     def capture(self, count: int) -> Capture:
+        return self._take(count, keep=False)
+
+    def listen(self, count: int) -> Capture:
+        return self._take(count, keep=True)
+
+    def _take(self, count: int, *, keep: bool) -> Capture:
         check_count(count)
         needed_s = self._time_for(count)
 
         def read() -> Reading:
             self._prepare(needed_s)
-            return self._link.connection.buffers.read(count)
+            return self._link.connection.buffers.read(count, keep=keep)
 
         reading = self._do(read)
         samples = reading.samples[: self.abilities.channels]
@@ -126,6 +132,7 @@ class BoardRadio(Radio):
             tuning=self._tuning,
             chain_ratios=self._chain_ratios,
             stalled=stalled,
+            follows_on=reading.follows_on,
         )
 
     def close(self) -> None:
@@ -251,6 +258,7 @@ class BoardRadio(Radio):
         if not staying:
             self._dwell.begin(self._link.mute)
         if not staying or weaker_db != self._weaker_db:
+            connection.buffers.stop_receiving()
             gain_db = max(MUTED_DB, transmit_gain_db(self._config) - math.ceil(weaker_db))
             self._dwell.unless_over(
                 lambda: connection.chips.unmute(gain_db, self._config.radio.antennas)
@@ -268,6 +276,7 @@ class BoardRadio(Radio):
 
     def _set_rx_gain(self, gain_db: int) -> None:
         if self._rx_gain_db != gain_db:
+            self._link.connection.buffers.stop_receiving()
             self._link.connection.chips.set_rx_gain(gain_db)
             self._rx_gain_db = gain_db
             self._note_change()

@@ -70,7 +70,9 @@ def test_a_channel_that_outruns_the_board(emulate):
     for tag in ("tag 0", "tag 1"):
         # J0(2 pi 3 Hz t)^2 is 0.9 at 24 ms, and this is one short look at one channel.
         assert 0.012 < found[tag].values["coherence_s"] < 0.048
-        assert "f lags" in found[tag].advice
+        good, failed = (found[tag].values[key] for key in ("packets_ok", "packets_failed"))
+        assert ("f lags" in found[tag].advice) == (failed > 0.01 * (good + failed))
+    assert any(found[tag].advice for tag in ("tag 0", "tag 1"))
 
 
 def test_a_slow_link_and_a_bare_cable(emulate):

@@ -26,6 +26,7 @@ def first_upload_s(on_air, designed, *changes, gap_s=0.02, failed=0):
     policy = UploadPolicy(config, layout_for(config), Abilities(2, 2e6, (0, 1), gap_s, False))
     for block in range(300):
         result = BlockResult(block, 0.01 * block, 0.01, np.array([failed]))
+        policy.note(result)
         if policy.is_worth_it(on_air, designed, KNOWLEDGE, result):
             return 0.01 * (block + 1)
     return None
@@ -33,14 +34,20 @@ def first_upload_s(on_air, designed, *changes, gap_s=0.02, failed=0):
 
 @pytest.mark.parametrize("gap_s", [0.02, 0.1])
 def test_a_gain_is_taken_when_it_pays_for_the_gap(gap_s):
-    # The old frame loses a fifth of the time, which equals the gap after five gaps.
+    # The old frame loses a fifth of the time, which equals the gap after five gaps. Each gap
+    # also costs a block.
     found_s = first_upload_s(frame(720), frame(900), gap_s=gap_s)
-    assert found_s == pytest.approx(5 * gap_s, rel=0.05, abs=0.011)
+    assert found_s == pytest.approx(5 * (gap_s + 0.01), rel=0.05, abs=0.011)
 
 
 def test_a_beam_that_misses_or_loses_packets_is_replaced_at_once():
-    assert first_upload_s(frame(precoder=(0.03, 1)), frame(), gap_s=0.005) == 0.01
+    assert first_upload_s(frame(precoder=(0.03, 1)), frame(), gap_s=0.005) <= 0.02
     assert first_upload_s(frame(), frame(), failed=1) == 0.01
+
+
+def test_a_tag_that_is_out_of_sight_and_loses_packets_is_told_to_stop():
+    assert first_upload_s(frame(), Frame(CALL), failed=1) == 0.01
+    assert first_upload_s(frame(), Frame(CALL), "board.upload=once", failed=1) is None
 
 
 def test_without_a_gain_only_age_replaces_a_frame():

@@ -236,11 +236,45 @@ def test_payloads_are_the_tags_own_and_a_seed_fixes_the_run(emulate):
     assert runs[0] == runs[1]
 
 
-def test_long_captures_in_a_still_room_deliver_nine_in_ten_of_all_that_was_sent(emulate):
-    board = emulate("pluto", STILL | {"board.blocks_per_capture": 32})
+def test_in_a_still_room_hardly_a_packet_falls_between_captures(emulate):
+    board = emulate("pluto", STILL)
     with Reader(board.config, uri=board.uri) as reader:
         delivered = sum(len(block.packets) for block in reader.blocks(96))
-    assert delivered > 0.9 * board.world.tags[0].packets_sent > 100
+    assert delivered > 0.95 * board.world.tags[0].packets_sent > 100
+
+
+def test_listening_goes_on_from_the_very_next_sample(emulate):
+    board = emulate("pluto", STILL)
+    ramp = np.linspace(0.2, 0.9, 5000) * np.exp(0.5j * np.pi * np.arange(5000))
+    with open_radio(board.config, board.uri) as radio:
+        radio.transmit(ramp[None])
+        captures = [radio.listen(40_001) for _ in range(3)]
+    assert [capture.follows_on for capture in captures] == [False, True, True]
+    assert np.diff([capture.time_s for capture in captures]) == pytest.approx(40_001 / 2e6)
+    sizes = np.abs(np.concatenate([capture.samples[0] for capture in captures]))
+    falls = np.flatnonzero((sizes[:-1] > 0.6 * sizes.max()) & (sizes[1:] <= 0.6 * sizes.max()))
+    assert np.count_nonzero(np.diff(falls[sizes[falls + 20] < 0.4 * sizes.max()]) == 5000) >= 22
+    assert np.ptp(falls[sizes[falls + 20] < 0.4 * sizes.max()] % 5000) == 0
+
+
+@pytest.mark.parametrize("cause", ["new frame", "capture", "backlog", "overflow"])
+def test_listening_starts_afresh_where_samples_would_be_old_or_missing(emulate, cause):
+    board = emulate("pluto", STILL)
+    with open_radio(board.config, board.uri) as radio:
+        radio.transmit(carrier(1))
+        radio.listen(20_000)
+        if cause == "new frame":
+            radio.transmit(carrier(1) / 2)
+        elif cause == "capture":
+            assert not radio.capture(20_000).follows_on
+        elif cause == "backlog":
+            radio._link.clock.wait(0.011)
+        else:
+            board.inject("overflow")
+            assert radio.listen(20_000).lost
+        fresh = radio.listen(20_000)
+        assert (fresh.follows_on, fresh.lost) == (False, False)
+        assert radio.listen(20_000).follows_on
 
 
 def test_on_the_hosts_clock_time_includes_the_hosts_pauses(emulate):

@@ -37,5 +37,5 @@ def test_the_closed_loop_delivers_nine_packets_in_ten_of_every_tag(board):
     for tag in summary["tags"]:
         assert tag["packets_ok"] >= max(20, 0.9 * (tag["packets_ok"] + tag["packets_failed"]))
     assert all(block.precoder_age_blocks >= 1 for block in blocks if block.turns)
-    # The gaps between captures count as air time.
-    assert summary["air_time_s"] > 1.1 * sum(block.duration_s for block in blocks)
+    # The gaps for new frames count as air time.
+    assert summary["air_time_s"] > 1.01 * sum(block.duration_s for block in blocks)
