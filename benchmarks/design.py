@@ -58,7 +58,7 @@ def as_in_the_reader(channels: Complex) -> Problem:
 
 def show(name: str, value: float, unit: str, target: str = "") -> None:
     """Print one figure beside its target."""
-    print(f"{name:<52}{value:9.3f} {unit:<9}{target and 'target ' + target}")
+    print(f"{name:<52}{value:9.3f} {unit:<13}{target and 'target ' + target}")
 
 
 def time_designs(rng: np.random.Generator) -> None:

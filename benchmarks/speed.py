@@ -99,7 +99,9 @@ def main() -> None:
     for part in (loop, designs, growth, start_up):
         part()
     if "--long" in sys.argv:
-        subprocess.run([sys.executable, Path(__file__).with_name("decode.py")], check=True)
+        subprocess.run(
+            [sys.executable, Path(__file__).with_name("decode.py"), "--large"], check=True
+        )
 
 
 if __name__ == "__main__":
