@@ -8,4 +8,10 @@ replies    the tags' replies, to bits and back
 receiver   one reply from the samples of several antennas, where its time is known
 search     where a reply starts, where its time is not known
 carrier    offset, drift and DC taken out of a recording made with another radio
+combining  several antennas to one real stream
+script     many commands in one frame, for a radio that cannot answer in time
+baseband   the reader's own capture to its complex envelope
+slots      whether a slot is empty, single or collided
+collisions the RN16s of a collided slot
+sounding   a stock tag's channel, from its RN16s under N precoders
 """

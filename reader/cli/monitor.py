@@ -48,5 +48,5 @@ def monitor(
                     live.update(view, refresh=True)
         if json:
             print_json(watcher.history.as_dict() | {"unreadable": watcher.unreadable})
-        else:
+        elif screen.is_terminal or watcher.history.blocks:
             screen.print(dashboard(watcher.history, watcher.status, screen.width, unicode=unicode))

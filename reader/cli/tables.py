@@ -9,6 +9,7 @@ from rich.text import Text
 
 from reader.cli.output import printable
 
+_ENOUGH_BLOCKS = 20  # for every tag to have had a turn
 _ADVICE = {
     "clipping": "The receiver clipped. Lower radio.rx_gain_db or radio.power_dbm.",
     "no-beacon": "The reader did not hear its own beacon. Check the cables, or raise "
@@ -35,13 +36,15 @@ def totals_view(summary: dict[str, Any]) -> RenderableType:
     times = summary["processing_ms"]
     lines = [
         "",
-        f"{summary['blocks']} blocks in {summary['air_time_s']:.2f} s of air time, "
+        f"{summary['blocks']} block{'s' * (summary['blocks'] != 1)} in "
+        f"{summary['air_time_s']:.2f} s of air time, "
         f"{summary['blocks_dropped']} dropped. "
         f"The weakest tag got {figure(summary['min_goodput_bps'] / 1e3)} kbit/s.",
         f"A block took {figure(times['median'], 2)} ms (99 %: {figure(times['p99'], 2)} ms), "
         f"{figure(summary['realtime_factor'])} times real time.",
-        f"New f every {figure(summary['update_period_ms'])} ms.",
     ]
+    if summary["update_period_ms"] is not None:
+        lines.append(f"New f every {figure(summary['update_period_ms'])} ms.")
     if summary["faults"]:
         lines.append("Faults: " + ", ".join(f"{n} {name}" for name, n in summary["faults"].items()))
     if replay := summary.get("replay"):
@@ -55,9 +58,15 @@ def totals_view(summary: dict[str, Any]) -> RenderableType:
 
 
 def advice(summary: dict[str, Any]) -> list[str]:
-    """Return what to do about the faults of over a tenth of the blocks, and about a gap on disk."""
+    """Return what to do about faults in over a tenth of the blocks, mute tags and a gap on disk."""
     often = [name for name, n in summary["faults"].items() if n > max(1, summary["blocks"] / 10)]
     lines = [_ADVICE[name] for name in often if name in _ADVICE]
+    mute = [one_line(tag["name"]) for tag in summary["tags"] if not tag["packets_ok"]]
+    if mute and summary["blocks"] >= _ENOUGH_BLOCKS:
+        lines.append(
+            f"No packet came from tag {', '.join(mute)}. "
+            "`mimo-reader doctor`, with the same options, looks for the cause."
+        )
     recording = summary.get("recording")
     if recording and (recording["blocks_lost"] or recording["error"]):
         lines.append(

@@ -28,6 +28,12 @@ def test_names_stay_text_in_the_table(cli):
     assert "\\x1bc" in done.stdout
 
 
+def test_a_run_without_packets_says_what_to_try(cli):
+    done = cli("run", "--blocks", 20, "--set", "tags.count=2", "--set", "radio.power_dbm=-40")
+    assert "No packet came from tag 0, 1. `mimo-reader doctor`" in done.stderr
+    assert (done.returncode, "New f" in done.stdout) == (0, False)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_run_with_its_summary(number):
     command = [sys.executable, "-m", "reader", "run", "--json"]

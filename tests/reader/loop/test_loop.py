@@ -129,6 +129,13 @@ def test_sharing_the_air_doubles_the_weakest_tags_goodput():
         assert shared.summary()["min_goodput_bps"] >= 2 * alone.summary()["min_goodput_bps"] > 0
 
 
+def test_a_design_out_of_time_still_serves_every_tag():
+    settings = {"radio.antennas": 2, "tags.count": 8}
+    free, _ = run(15, settings, seed=3)
+    hurried, _ = run(15, settings | {"scheme.design_budget_s": 1e-6}, seed=3)
+    assert 0 < hurried.summary()["min_goodput_bps"] < 0.8 * free.summary()["min_goodput_bps"]
+
+
 def test_weights_divide_scarce_air_time():
     settings = {"tags.count": 2, "tags.weights": [3, 1], "scheme.scheduling": "one-at-a-time"}
     heavy, light = column(run(20, settings, seed=3)[0], "goodput_bps")
