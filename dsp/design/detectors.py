@@ -9,9 +9,12 @@ from numpy.typing import ArrayLike
 from dsp.arrays import Complex, Integers, Real
 from dsp.design.kernels.receive import finish_detection
 from dsp.design.kernels.records import QUADRATURE, Memory
+from dsp.design.kernels.scene import copy_detection, load_group
 from dsp.design.problem import Problem, as_array, as_tags, load
 
 DETECTORS = ("mmse", "zf", "mrc")
+
+_NO_NEEDS = np.empty(0)
 
 
 class Detection(NamedTuple):
@@ -52,7 +55,7 @@ def detect(
     if method not in DETECTORS:
         raise ValueError(f"the detector must be one of {', '.join(DETECTORS)}, not {method!r}")
     count, antennas = problem.backward.shape
-    members = as_tags(tags, count)
+    members = as_array("tags", as_tags(tags, count), np.int64, None)
     f = as_array("precoder", precoder, complex, (antennas,))
     if not math.isfinite(np.vdot(f, f).real):
         raise ValueError("precoder holds NaN or infinity")
@@ -68,30 +71,23 @@ def detect_unchecked(
     """`detect` for a loop that has built its arguments itself."""
     size, antennas = len(members), len(precoder)
     memory = load(problem)
-    field = memory.field
-    field["size"][()] = size
-    field["member"][:size] = members
-    field["f"][:antennas] = precoder * (1 / math.sqrt(problem.power))
-    if needs is not None:
-        field["order_need"][:size] = needs
-        field["by_need"][()] = 1
+    load_group(
+        memory.block, members, precoder, float(problem.power), _NO_NEEDS if needs is None else needs
+    )
     if method == "mmse":
         finish_detection(memory.block, True)
     else:
         _detect_plainly(memory, problem, members, method)
-        field["noise_part"][:size] = 1
+        memory.field["noise_part"][:size] = 1
     return read_detection(memory, size, antennas)
 
 
 def read_detection(memory: Memory, size: int, antennas: int) -> Detection:
     """Copy a finished detection out of the kernels' memory."""
-    field = memory.field
-    return Detection(
-        field["detector"][:size, :antennas].T.copy(),
-        field["sinr"][:size].copy(),
-        field["order"][:size].copy(),
-        field["noise_part"][:size].copy(),
-    )
+    detector, order = np.empty((antennas, size), complex), np.empty(size, np.int64)
+    sinr, noise_share = np.empty(size), np.empty(size)
+    copy_detection(memory.block, detector, sinr, order, noise_share)
+    return Detection(detector, sinr, order, noise_share)
 
 
 def _detect_plainly(memory: Memory, problem: Problem, members: Integers, method: str) -> None:

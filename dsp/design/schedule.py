@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsp.arrays import Complex, Integers, Real
+from dsp.arrays import Complex, Flags, Integers, Real
 from dsp.design.effort import Pace
 from dsp.design.kernels.airtime import MOST_OVERHEAD
 from dsp.design.kernels.planner import plan_block
@@ -132,15 +132,21 @@ class Scheduler:
         the best plan so far is returned after about that time.
         """
         began_s = time.perf_counter()
+        present = np.zeros(len(problem.backward), bool)
+        present[as_tags(tags, len(present))] = True
+        return self.plan_unchecked(problem, present, budget_s, began_s)
+
+    def plan_unchecked(
+        self, problem: Problem, present: Flags, budget_s: float | None, began_s: float
+    ) -> tuple[Group, ...]:
+        """`plan` for a loop that has built its arguments itself. `present` is (M,)."""
         shape = problem.backward.shape
         if shape != self._shape:
             if self._shape:
                 self.reset()
             self._shape = shape
         field = self._memory.field
-        field["present"][:] = tags is None
-        if tags is not None:
-            field["present"][as_tags(tags, shape[0])] = 1
+        field["present"][: shape[0]] = present
         if self.mode == "together" and self.grant_overhead:
             self._take_turns(shape[0])
         scene = load(problem)
@@ -150,7 +156,7 @@ class Scheduler:
         self._pace.learn(work, time.perf_counter() - began_s)
         # Rounding must not take the precoder over a limit.
         amplitude = math.sqrt(problem.power) * (1 - 1e-14)
-        chosen = field["chosen"][: field["groups"]].tolist()
+        chosen = field["chosen"][: field["groups"].item()].tolist()
         return tuple([self._group(column, amplitude) for column in chosen])
 
     def rates(self, groups: Sequence[Group], tag_count: int) -> Real:
@@ -168,12 +174,12 @@ class Scheduler:
 
     def _group(self, column: int, amplitude: float) -> Group:
         field = self._memory.field
-        size = field["size"][column]
+        size = field["size"].item(column)
         return Group(
             field["member"][column, :size].copy(),
             field["f"][column, : self._shape[1]] * amplitude,
             field["sinr"][column, :size].copy(),
-            float(field["share"][column]),
+            field["share"].item(column),
             field["step"][column, :size].copy(),
         )
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,12 +33,8 @@ _SELF_NOISE = 10**-3.8  # of a tag's power, that acts on itself as noise
 _OUT_OF_STEP = 0.7
 
 
-class Outlook(NamedTuple):
-    """The channels expected at some time after the slots."""
-
-    backward: Complex  # (M, N)
-    forward: Complex  # (M, N)
-    error_variance: Real  # (M,), of one entry of a tag's matrix
+# u and v, each (M, N), and the error variance of one entry of each tag's matrix, (M,).
+Outlook = tuple[Complex, Complex, Real]
 
 
 class Knowledge:
@@ -115,13 +110,13 @@ class Knowledge:
         """Return the channels expected `after_blocks` after the last slots."""
         estimate = self.estimate
         if not self.tracking:
-            return Outlook(estimate.channels, estimate.forward, estimate.error_variance)
+            return estimate.channels, estimate.forward, estimate.error_variance
         if after_blocks not in self._outlooks:
             tracker, antennas = self._tracker, self._layout.antennas
             # The channel strays from its course, and moves along it while the tags speak.
             moved = tracker.drift_variance * after_blocks**2 + tracker.speed_variance / 12
             moved = np.minimum(moved * antennas**2, _MOST_AGEING * self.findings.strength)
-            self._outlooks[after_blocks] = Outlook(
+            self._outlooks[after_blocks] = (
                 *self._fit(tracker.ahead(after_blocks)),
                 estimate.error_variance + moved / (2 * antennas - 1),
             )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from time import perf_counter
 
 import numpy as np
 
@@ -61,12 +62,13 @@ class Planner:
 
         At the slowest step a margin cannot help, and would only hold the tag back after its fade.
         """
-        grants = (
-            grant for turn in frame.turns for grant in zip(turn.tags, turn.steps, strict=True)
-        )
-        for tag, step in dict(grants).items() if self._scheme.rate_adaptation else ():
+        steps: dict[int, int] = {}
+        for turn in frame.turns if self._scheme.rate_adaptation else ():
+            steps.update(zip(turn.tags, turn.steps, strict=True))
+        for tag, step in steps.items():
             if not failed[tag]:
-                self._margins[tag, 0] = min(1.0, self._margins.item(tag) * _MARGIN_RECOVERY)
+                if (margin := self._margins.item(tag)) < 1:
+                    self._margins[tag, 0] = min(1.0, margin * _MARGIN_RECOVERY)
             elif step != self._steps[-1]:
                 self._margins[tag, 0] = max(_MARGIN_FLOOR, self._margins.item(tag) * _MARGIN_CUT)
 
@@ -75,10 +77,10 @@ class Planner:
 
         `age_blocks` is how many blocks later they are expected to be on the air.
         """
-        (tags,) = knowledge.present.nonzero()
+        began_s, present = perf_counter(), knowledge.present
         if self._scheme.adaptive_estimation:
             self._review_slots(knowledge)
-        if not len(tags):
+        if True not in present.tolist():
             return Frame(call)
         self._choose_reference(knowledge.weakest_snr)
         if self._reference not in self._schedulers:
@@ -89,10 +91,11 @@ class Planner:
         problem = knowledge.problem(self._reference, self._margins, age_blocks + MID_BLOCK)
         groups: Sequence[Group]
         if self._scheme.design == "fast" and self._plugins.design is None:
-            some = tags if len(tags) < self._layout.tags else None
-            groups = scheduler.plan(problem, some, self._scheme.design_budget_s)
+            budget_s = self._scheme.design_budget_s
+            groups = scheduler.plan_unchecked(problem, present, budget_s, began_s)
         else:
-            groups = [self._single_group(problem, self._those_with_room(tags, block), scheduler)]
+            tags = self._those_with_room(np.flatnonzero(present), block)
+            groups = [self._single_group(problem, tags, scheduler)]
         return to_frame(self._layout, call, groups, self._steps, block)
 
     def _choose_reference(self, weakest_snr: float) -> None:
@@ -100,14 +103,10 @@ class Planner:
         chip_snr = weakest_snr * self._layout.chip_samples
         length = needed_sinr(self._layout) * _SHARING_LOSS / chip_snr
         # Each reference has a scheduler of its own, and a change loses its warm start.
-        self._reference = next(
-            (
-                step
-                for step in self._steps
-                if RATE_STEPS[step] * (_HYSTERESIS if step >= self._reference else 1) >= length
-            ),
-            self._steps[-1],
-        )
+        for step in self._steps:
+            if RATE_STEPS[step] * (_HYSTERESIS if step >= self._reference else 1) >= length:
+                break
+        self._reference = step
 
     def _review_slots(self, knowledge: Knowledge) -> None:
         layout = self._layout

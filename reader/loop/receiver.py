@@ -31,7 +31,10 @@ class _Speakers(NamedTuple):
 
     tags: Integers  # (K,)
     slowness: Real  # (K,), each one's chip over the shortest chip
+    needs: Real  # (K,), the SINR that each needs, over that of the fastest
+    chip_samples: Real  # (K,)
     bits: Integers  # (K,)
+    sizes: list[tuple[int, int]]  # each tag, and the bytes of its burst
     fastest: int  # the fastest of their steps
     slowest: int
 
@@ -44,7 +47,10 @@ def _speakers(layout: Layout, turn: Turn) -> _Speakers | None:
         return None
     tags, steps, bits = zip(*speaking, strict=True)
     slowness = np.array([RATE_STEPS[step] for step in steps])
-    return _Speakers(np.array(tags), slowness, np.array(bits), min(steps), max(steps))
+    return _Speakers(
+        np.array(tags), slowness, slowness.min() / slowness, slowness * layout.chip_samples,
+        np.array(bits), [(tag, count // 8) for tag, _, count in speaking], min(steps), max(steps),
+    )  # fmt: skip
 
 
 class Receiver:
@@ -128,8 +134,7 @@ class Receiver:
         result: BlockResult,
     ) -> None:
         layout, scheme, knowledge = self._layout, self._scheme, self.knowledge
-        tags, slowness, bits, fastest, _ = speakers
-        needs = RATE_STEPS[fastest] / slowness
+        tags, slowness, needs, chip_samples, bits, _, fastest, _ = speakers
         problem = knowledge.problem(fastest)
         detection = detect_unchecked(problem, precoder, tags, scheme.detector, needs)
         responses, variance = knowledge.responses(tags, precoder)
@@ -144,7 +149,7 @@ class Receiver:
             order=detection.order,
             responses=responses,
             response_variance=variance,
-            chip_samples=slowness * layout.chip_samples,
+            chip_samples=chip_samples,
             bits=bits,
             start=layout.turn_guard - layout.settle_samples + delay + layout.lateness / 2,
             start_tolerance=layout.lateness / 2 + drift + bool(layout.settle_samples),
@@ -153,7 +158,7 @@ class Receiver:
             refit=scheme.data_aided,
             real_symbols=scheme.widely_linear,
         )
-        good = self._deliver(speakers, (detection.sinr / needs).tolist(), bursts, result)
+        good = self._deliver(speakers, detection.sinr, bursts, result)
         if scheme.data_aided and knowledge.tracking and good:
             fitted = bursts.responses[good], bursts.response_variance[good]
             knowledge.learn(tags[good], precoder, *fitted)
@@ -168,20 +173,20 @@ class Receiver:
         )  # fmt: skip
 
     def _deliver(
-        self, speakers: _Speakers, sinr: list[float], bursts: Bursts, result: BlockResult
+        self, speakers: _Speakers, sinr: Real, bursts: Bursts, result: BlockResult
     ) -> list[int]:
         """Pass the bursts on as packets. Returns the positions of those that lost none."""
-        data, good = bursts.data, []
-        rows = zip(
-            speakers.tags.tolist(), speakers.bits.tolist(), bursts.present.tolist(), strict=True
-        )
-        for index, (tag, bits, heard) in enumerate(rows):
+        data, width, good = bursts.data.tobytes(), bursts.data.shape[1], []
+        for index, heard in enumerate(bursts.present.tolist()):
+            tag, size = speakers.sizes[index]
             # Silence from a tag that should have been heard means that it sent nothing, and so
             # lost nothing. A faint one may have sent, so its bits count, and fail.
-            if not heard and (sinr[index] > _AUDIBLE or not self.knowledge.present[tag]):
+            if not heard and (
+                sinr[index] > _AUDIBLE * speakers.needs[index] or not self.knowledge.present[tag]
+            ):
                 self._silent.add(tag)
                 continue
-            packets, failed = self._assemblers[tag].push(data[index, : bits // 8].tobytes())
+            packets, failed = self._assemblers[tag].push(data[index * width : index * width + size])
             result.packets += packets
             if failed:
                 result.packets_failed[tag] += failed

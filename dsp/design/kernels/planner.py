@@ -30,6 +30,8 @@ from dsp.design.kernels.service import serve
 from dsp.design.kernels.slopes import rate_at
 from dsp.jit import kernel
 
+# Up to this many tags on a ladder, a longer search of fresh channels gains under 1 %.
+_HANDFUL = 4
 # Beyond this many tags, packing beats the linear programme once overheads count.
 _FEW = 6
 # Beyond this many, a design for all at once takes most of the planner's time.
@@ -90,8 +92,10 @@ def _design_together(w: Record, p: Record, warm: bool) -> None:
     aim_at_fairness(w)
     if w.size > _CROWD:
         search(w, warm, 1 if warm else 4, 1, 2 if warm else 8, 0.01)
+    elif p.steps and (warm or w.size <= _HANDFUL):
+        search(w, warm, 2 if warm else 6, 1, 4 if warm else 6, 0.01)
     elif p.steps:
-        search(w, warm, 2 if warm else 10, 1 if warm else 2, 4 if warm else 6, 0.01)
+        search(w, warm, 10, 2, 6, 0.01)
     else:
         search(w, warm, 4 if warm else 16, 1 if warm else 4, 12, 0.001)
     store(w, p, w.tags)
@@ -191,7 +195,8 @@ def _share_time(w: Record, p: Record, served: int, old_columns: int) -> None:
     size = served * (1.0 + w.antennas * min(w.antennas, served) / 16.0)
     # Shannon rates on fresh channels are a rate study, where nothing waits for the answer.
     patient = p.steps == 0 and old_columns == 0
-    effort = min(size * (6e4 if patient else 9e3), _MOST_EFFORT)
+    brief = old_columns == 0 and served <= _HANDFUL
+    effort = min(size * (6e4 if patient else (3e3 if brief else 9e3)), _MOST_EFFORT)
     costly = served * (p.group_overhead + p.grant_overhead + p.step_overhead[0]) > 0.02
     for column in range(p.columns):
         set_cost(p, column)

@@ -2,7 +2,7 @@
 
 import math
 
-from dsp.arrays import Complex, Real
+from dsp.arrays import Complex, Integers, Real
 from dsp.design.kernels.parts import hot_part, part
 from dsp.design.kernels.records import Record
 from dsp.jit import kernel
@@ -164,3 +164,30 @@ def load_scene(
             weakest = w.snr[k]
     w.noise_floor = weakest / _HIGHEST_SNR if _HIGHEST_SNR < weakest < math.inf else 1.0
     return LOADED if total < math.inf else NOT_FINITE
+
+
+@kernel
+def load_group(
+    work: Record, members: Integers, precoder: Complex, power: float, needs: Real
+) -> None:
+    """Load who speaks and under which f. With no `needs`, the weights set the decoding order."""
+    w = work[0]
+    w.size, w.by_need = len(members), len(needs) > 0
+    for k in range(len(members)):
+        w.member[k] = members[k]
+    for k in range(len(needs)):
+        w.order_need[k] = needs[k]
+    for i in range(len(precoder)):
+        w.f[i] = precoder[i] * (1.0 / math.sqrt(power))
+
+
+@kernel
+def copy_detection(
+    work: Record, detector: Complex, sinr: Real, order: Integers, noise_share: Real
+) -> None:
+    """Fill the arrays of a `Detection`."""
+    w = work[0]
+    for k in range(len(sinr)):
+        sinr[k], order[k], noise_share[k] = w.sinr[k], w.order[k], w.noise_part[k]
+        for i in range(len(detector)):
+            detector[i, k] = w.detector[k, i]
