@@ -20,7 +20,8 @@ from reader.loop.results import Fault
 _INTERFERENCE = 4.0  # a rise of the noise by this factor is reported
 _LEAKAGE_LIMIT = 0.8**2  # of full scale, which leaves room for the tags and for an old f
 _GHOST_TURNS = 3
-_MOST_AGEING = 0.02  # of a tag's power; channels that change more are taken to do so between blocks
+# Of a tag's power. Allowing for more made the rates too cautious, and saved no packets.
+_MOST_AGEING = 0.003
 MID_BLOCK = 0.5
 
 # Where edges fall between samples and pass a filter, a rebuilt tag is not quite the real one.
