@@ -92,7 +92,7 @@ class Knowledge:
             measured = replace(measured, error_variance=np.zeros(self._layout.tags))
         floor = measured.error_variance
         if self.tracking:
-            measured = self._track(measured, time_s)
+            measured = self._track(measured, time_s, phase_noise)
             floor = np.minimum(floor, 4 * measured.error_variance)
         elif self.chain_ratios is not None and self._refit:
             backward, forward = self._fit(measured.matrices)
@@ -118,7 +118,7 @@ class Knowledge:
             moved = tracker.drift_variance * after_blocks**2 + tracker.speed_variance / 12
             moved = np.minimum(moved * antennas**2, _MOST_AGEING * self.findings.strength)
             self._outlooks[after_blocks] = (
-                *self._fit(tracker.ahead(after_blocks)),
+                *self._fit(tracker.ahead(after_blocks) + self._untracked),
                 estimate.error_variance + moved / (2 * antennas - 1),
             )
         return self._outlooks[after_blocks]
@@ -200,7 +200,7 @@ class Knowledge:
         channels, _ = fit_rank_one(matrices / self.chain_ratios, reciprocal=True)
         return channels, channels * self.chain_ratios
 
-    def _track(self, measured: Estimate, time_s: float) -> Estimate:
+    def _track(self, measured: Estimate, time_s: float, phase_noise: float) -> Estimate:
         turn, elapsed = 1 + 0j, 1.0
         if self._last_s is not None:
             samples = (time_s - self._last_s) * self._config.radio.sample_rate_hz
@@ -208,7 +208,14 @@ class Knowledge:
             beat = np.vdot(self.estimate.ambient, measured.ambient)
             if abs(beat) > 0.9 * np.vdot(self.estimate.ambient, self.estimate.ambient).real > 0:
                 turn = complex(beat / abs(beat))
-        matrices = self._tracker.update(measured.matrices, measured.error_variance, turn, elapsed)
+        self._untracked: Complex | float = 0.0
+        if phase_noise and self._layout.antennas == 1:
+            # In quadrature to the leakage lies mostly phase noise. Its jumps would hide how fast
+            # the part in phase, which carries the data, is fading.
+            self._untracked = 1j * measured.ambient * (measured.matrices / measured.ambient).imag
+        matrices = self._untracked + self._tracker.update(
+            measured.matrices - self._untracked, measured.error_variance, turn, elapsed
+        )
         backward, forward = self._fit(matrices)
         error = self._tracker.error_variance
         share = error / np.maximum(measured.error_variance, error)

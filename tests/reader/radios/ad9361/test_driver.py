@@ -284,3 +284,12 @@ def test_on_the_hosts_clock_time_includes_the_hosts_pauses(emulate):
         before = radio.capture(64)
         time.sleep(0.1)
         assert radio.capture(64).time_s >= before.time_s + 0.099
+
+
+def test_one_antenna_slows_a_tag_that_is_turning_into_quadrature(emulate):
+    """In this room the part in phase with the leakage passes zero 90 ms after the first block."""
+    board = emulate("pluto", seed=0)
+    with Reader(board.config, uri=board.uri) as reader:
+        blocks = list(reader.blocks(8))
+    assert blocks[2].turns[0].bit_rates_bps[0] < 50e3
+    assert sum(block.packets_failed[0] for block in blocks) <= 3
