@@ -112,10 +112,10 @@ def measure_rates(draws: int = 1000) -> None:
 def time_compiling() -> None:
     """The first plan and detection of a process, with an empty cache and then a full one."""
     with tempfile.TemporaryDirectory() as cache:
-        for name, target in (("compiling", "25"), ("loading from the cache", "")):
+        for name in ("compiling", "loading from the cache"):
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
             output = subprocess.check_output([sys.executable, "-c", _FIRST_CALLS], env=environment)
-            show(name, float(output), "s of CPU", target)
+            show(name, float(output), "s of CPU")
 
 
 def main() -> None:
