@@ -89,16 +89,15 @@ class Problem:
         and of this problem's size.
         """
         problem = object.__new__(Problem)
-        old = self.__dict__["_packed"]
+        _, _, _, _, weights, _, *limits, _, residual, real, cancel = self.__dict__["_packed"]
         errors = _NO_VALUES if error_variance is None else error_variance
         ambient = _NO_LEAKAGE if leakage is None else leakage
-        new = self.__dict__.copy()
-        new["backward"], new["forward"], new["noise"] = backward, forward, covariance
-        new["error_variance"], new["leakage"] = error_variance, leakage
-        new["phase_noise"] = phase_noise
-        arrays = (backward, forward, covariance, errors, old[4], ambient)
-        new["_packed"] = arrays + old[6:9] + (phase_noise,) + old[10:]
-        object.__setattr__(problem, "__dict__", new)
+        packed = (backward, forward, covariance, errors, weights, ambient, *limits, phase_noise)
+        problem.__dict__.update(
+            self.__dict__, backward=backward, forward=forward, noise=covariance, leakage=leakage,
+            error_variance=error_variance, phase_noise=phase_noise,
+            _packed=(*packed, residual, real, cancel),
+        )  # fmt: skip
         return problem
 
     def _scalars(self) -> tuple[Any, ...]:
