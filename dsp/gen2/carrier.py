@@ -26,6 +26,7 @@ _MOMENT_S = 250e-6
 _PIECE = 1024  # values that stay in the fastest cache
 _UP = (0.25, 0.4, 0.55)  # shares of RTcal, into it and after a command, with the carrier up
 _SAMPLES_PER_CHIP = 4
+_TURNS = 16
 _KNOT_CHIPS = 8  # the carrier is measured once in this many chips, over which a reply has no DC
 
 
@@ -208,13 +209,19 @@ def _turn(samples: Complex, centre: complex, lag: int) -> complex:
 
 @kernel
 def _spin(samples: Complex, centre: complex, turn: complex, step: int, out: Complex) -> None:
-    phasor = 1.0 / step + 0j
-    for k in range(len(out)):
-        total = 0j
-        for i in range(k * step, (k + 1) * step):
-            total += (samples[np.uint64(i)] - centre) * phasor
-            phasor *= turn
-        out[k] = total
+    # A table of a few turns spares each sample the wait for the last one's phasor.
+    turns, phasor = np.empty(_TURNS * step, np.complex128), 1.0 / step + 0j
+    across = 1 + 0j
+    for i in range(len(turns)):
+        turns[i] = across
+        across *= turn
+    for first in range(0, len(out), _TURNS):
+        for k in range(min(_TURNS, len(out) - first)):
+            total = 0j
+            for i in range(k * step, (k + 1) * step):
+                total += (samples[np.uint64(first * step + i)] - centre) * turns[np.uint64(i)]
+            out[np.uint64(first + k)] = total * phasor
+        phasor *= across
 
 
 @kernel
@@ -266,14 +273,20 @@ def _level(samples: Complex, carrier: Complex, knot: int, reference: int, least:
         back = _back(carrier[reference, k], least)
         for n in range(antennas):
             constant[n] += carrier[n, k] * back / knots
-    for i in range(samples.shape[1]):
-        place = (i + 0.5) / knot - 0.5
-        k = min(max(int(place), 0), knots - 2)
-        early, late = 1 + k - place, place - k
-        back = _back(carrier[reference, k] * early + carrier[reference, k + 1] * late, least)
+    backs = np.empty(3 * knot, np.complex128)
+    for k in range(knots - 1):
+        first = k * knot + knot // 2 if k else 0
+        stop = (k + 1) * knot + knot // 2 if k < knots - 2 else samples.shape[1]
+        along = first + 0.5 - (k + 0.5) * knot
+        slope = (carrier[reference, k + 1] - carrier[reference, k]) * (1 / knot)
+        level = carrier[reference, k] + slope * along
+        for i in range(stop - first):
+            backs[i] = _back(level + slope * i, least)
         for n in range(antennas):
-            level = carrier[n, k] * early + carrier[n, k + 1] * late
-            samples[n, i] = (samples[n, i] - level) * back + constant[n]
+            slope = (carrier[n, k + 1] - carrier[n, k]) * (1 / knot)
+            level, row, rest = carrier[n, k] + slope * along, samples[n, first:stop], constant[n]
+            for i in range(len(row)):
+                row[i] = (row[i] - (level + slope * i)) * backs[i] + rest
 
 
 @kernel

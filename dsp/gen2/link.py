@@ -53,14 +53,19 @@ class Uplink:
     def chip_s(self) -> float:
         return 0.5 / self.blf_hz
 
+    def t1_after(self, rtcal_s: float) -> tuple[float, float]:
+        """Return T1 and its tolerance, after a command that had this RTcal."""
+        t1_s = max(rtcal_s, 10 / self.blf_hz)
+        return t1_s, t1_s * self.tolerance + 2e-6
+
     @property
     def t1_s(self) -> float:
         """The nominal time from a command's last rising edge to the reply's first edge."""
-        return max(self.rtcal_s, 10 / self.blf_hz)
+        return self.t1_after(self.rtcal_s)[0]
 
     @property
     def t1_tolerance_s(self) -> float:
-        return self.t1_s * self.tolerance + 2e-6
+        return self.t1_after(self.rtcal_s)[1]
 
     @property
     def t2_range_s(self) -> tuple[float, float]:
@@ -79,7 +84,7 @@ class Uplink:
     def reply_window_s(self, bits: int) -> float:
         """Return how long after a command even the slowest tag has finished such a reply."""
         slowest = 1 - self.tolerance - CLOCK_WANDER
-        return self.t1_s + self.t1_tolerance_s + self.reply_s(bits) / slowest
+        return sum(self.t1_after(self.rtcal_s)) + self.reply_s(bits) / slowest
 
 
 @dataclass(frozen=True)

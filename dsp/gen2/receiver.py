@@ -11,7 +11,7 @@ read; separating them is not done here.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class Reply:
         """The end of the dummy bit, from which T2 counts."""
         return float(self.burst.edges[-1])
 
-    @property
+    @cached_property
     def rssi_dbfs(self) -> float:
         """The modulation's power, averaged over the antennas, against a sample of size 1."""
         return _decibels(np.vdot(self.channel, self.channel).real / len(self.channel))

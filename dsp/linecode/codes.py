@@ -4,7 +4,7 @@ A chip is half a cycle of the link frequency. Chip value 0 is the tag's idle ref
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,14 +38,14 @@ class LineCode:
     def chips_per_bit(self) -> int:
         return 2 * self.cycles
 
-    @property
+    @cached_property
     def preamble(self) -> Bits:
         """The chips of the pilot and the sync word, read-only."""
         return _preamble(self.cycles, self.long_pilot)
 
     def burst_chips(self, n_bits: int) -> int:
         """Count the chips of a burst of `n_bits`, with its preamble and its closing dummy bit."""
-        return len(self.preamble) + (n_bits + 1) * self.chips_per_bit
+        return len(self.preamble) + (n_bits + 1) * 2 * self.cycles
 
     def encode(self, bits: ArrayLike) -> Bits:
         """Return the chips of the preamble, `bits` (n,) and the dummy 1."""

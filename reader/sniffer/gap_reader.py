@@ -111,10 +111,9 @@ class GapReader:
 
     def _t1(self, uplink: Uplink) -> tuple[float, float]:
         """Return T1 and how far from it an answer is looked for."""
-        if self._gap.frame:
-            uplink = Uplink(uplink.blf_hz, uplink.code, self._gap.frame.rtcal_s, uplink.tolerance)
-        spread_s = uplink.t1_tolerance_s + _T1_MARGIN * uplink.t1_s
-        return uplink.t1_s * self._source.rate_hz, spread_s * self._source.rate_hz
+        frame, rate_hz = self._gap.frame, self._source.rate_hz
+        t1_s, spread_s = uplink.t1_after(frame.rtcal_s if frame else uplink.rtcal_s)
+        return t1_s * rate_hz, (spread_s + _T1_MARGIN * t1_s) * rate_hz
 
     def _least(self, uplink: Uplink, bits: int) -> float:
         return uplink.reply_s(bits) * self._source.rate_hz / (1.03 + uplink.tolerance)
