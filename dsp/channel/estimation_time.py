@@ -1,6 +1,6 @@
 """How much of a block to spend on the slots."""
 
-import numpy as np
+import math
 
 # The lengths that a beacon can ask for, as multiples of the configured slot.
 SLOT_SCALES = (1.0, 0.5, 2.0, 3.0)
@@ -27,13 +27,14 @@ def choose_slot_scale(
         preamble_variance: A tag's error variance in units of one slot's: 2 for the paper's.
         memory_blocks: Over how many blocks the channel is averaged; 1 if each is new.
     """
-    slots = slot_samples * np.array(SLOT_SCALES)
-    data_share = 1 - slots * (tags + 1) / block_samples
-    # The error of X f in units of one sample's noise. A tag's step is twice its amplitude.
-    error = preamble_variance * antennas / (4 * slots * memory_blocks)
-    snr = max(snr, 1e-12)
-    pointing_loss = 1 + (antennas - 1) * error / snr
-    # The rank-one fit removes most of the error that would let other tags through. Keeping a
-    # quarter chose best in sweeps of 2 to 8 antennas, 1 to 8 tags and fields of 50 to 170 m.
-    sinr = snr / (pointing_loss**2 * (1 + min(tags, antennas) * error / 4))
-    return int(np.argmax(data_share * np.log1p(sinr)))
+    snr, rates = max(snr, 1e-12), []
+    for scale in SLOT_SCALES:
+        slot = slot_samples * scale
+        # The error of X f in units of one sample's noise. A tag's step is twice its amplitude.
+        error = preamble_variance * antennas / (4 * slot * memory_blocks)
+        pointing_loss = 1 + (antennas - 1) * error / snr
+        # The rank-one fit removes most of the error that would let other tags through. Keeping a
+        # quarter chose best in sweeps of 2 to 8 antennas, 1 to 8 tags and fields of 50 to 170 m.
+        sinr = snr / (pointing_loss**2 * (1 + min(tags, antennas) * error / 4))
+        rates.append((1 - slot * (tags + 1) / block_samples) * math.log1p(sinr))
+    return rates.index(max(rates))
