@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import attrgetter
 
 import numpy as np
 
 from dsp.arrays import Complex
 from dsp.design.schedule import Group, Ladder, Scheduler
+from dsp.link import beacon
 from dsp.link.beacon import Call, Turn
 from dsp.link.layout import RATE_STEPS, Layout
 
@@ -69,20 +69,18 @@ def to_frame(
     layout: Layout, call: Call, groups: Sequence[Group], steps: Sequence[int], block: int
 ) -> Frame:
     """Round `groups` to turns that fill the block. `steps` is what their scheduler offered."""
-    kept = sorted(groups, key=attrgetter("share"), reverse=True)
-    _, per_turn, per_grant = layout.plan_costs
+    most_grants = 2 ** beacon.plan_header_widths(layout.tags)[1] - 1
+    kept = sorted(groups, key=lambda group: -group.share)
     while kept:
-        room = _room(layout, call.slot_scale) / sum([group.share for group in kept])
-        turns, grants, owed = [], 0, 0.0
-        for tags, _, _, share, offered in kept:
-            # A group gets its share of the room, less its own part of the plan.
-            owed += share * room - per_turn - per_grant * len(tags)
-            quanta = int(owed / layout.quantum + 1e-9)
-            owed, grants = owed - quanta * layout.quantum, grants + len(tags)
-            chosen = tuple([steps[step] for step in offered.tolist()])
-            turns.append(Turn(quanta, tuple(tags.tolist()), chosen))
-        fits = grants <= layout.most_grants and min(turns).quanta > 0
-        if fits and layout.burst_bytes(quanta * layout.quantum, min(chosen)):
+        lengths = _lengths(layout, call, kept)
+        turns = [
+            Turn(
+                quanta, tuple(group.tags.tolist()), tuple([steps[s] for s in group.steps.tolist()])
+            )
+            for quanta, group in zip(lengths, kept, strict=True)
+        ]
+        fits = sum(len(turn.tags) for turn in turns) <= most_grants and min(lengths) > 0
+        if fits and layout.burst_bytes(lengths[-1] * layout.quantum, min(turns[-1].steps)):
             return Frame(call, tuple(turns), tuple([group.precoder for group in kept]), block)
         kept.pop()
     return Frame(call)
@@ -90,3 +88,15 @@ def to_frame(
 
 def _room(layout: Layout, slot_scale: int) -> int:
     return layout.block_samples - layout.plan_start(slot_scale) - layout.plan_samples(0, 0)
+
+
+def _lengths(layout: Layout, call: Call, groups: Sequence[Group]) -> list[int]:
+    """Return each group's quanta: its share of the room, less its own part of the plan."""
+    room = _room(layout, call.slot_scale) / sum(group.share for group in groups)
+    _, per_turn, per_grant = layout.plan_costs
+    lengths, owed = [], 0.0
+    for group in groups:
+        owed += group.share * room - per_turn - per_grant * len(group.tags)
+        lengths.append(int(owed / layout.quantum + 1e-9))
+        owed -= lengths[-1] * layout.quantum
+    return lengths

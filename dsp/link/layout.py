@@ -126,14 +126,9 @@ class Layout:
         )
         return empty, turn - empty, grant - empty
 
-    @cached_property
-    def most_grants(self) -> int:
-        """The number of grants that a plan can announce."""
-        return (1 << beacon.plan_header_widths(self.tags)[1]) - 1
-
     def turn_edges(self, slot_scale: int, turns: Sequence[Turn]) -> list[int]:
         """Return where each turn starts, and where the last one ends."""
-        grants = sum([len(turn.tags) for turn in turns])
+        grants = sum(len(turn.tags) for turn in turns)
         edges = [self.plan_start(slot_scale) + self.plan_samples(len(turns), grants)]
         for turn in turns:
             edges.append(edges[-1] + turn.quanta * self.quantum)

@@ -62,8 +62,10 @@ class Planner:
 
         At the slowest step a margin cannot help, and would only hold the tag back after its fade.
         """
+        if not self._scheme.rate_adaptation:
+            return
         steps: dict[int, int] = {}
-        for turn in frame.turns if self._scheme.rate_adaptation else ():
+        for turn in frame.turns:
             steps.update(zip(turn.tags, turn.steps, strict=True))
         for tag, step in steps.items():
             if not failed[tag]:
@@ -80,7 +82,7 @@ class Planner:
         began_s, present = perf_counter(), knowledge.present
         if self._scheme.adaptive_estimation:
             self._review_slots(knowledge)
-        if True not in present.tolist():
+        if not present.any():
             return Frame(call)
         self._choose_reference(knowledge.weakest_snr)
         if self._reference not in self._schedulers:
