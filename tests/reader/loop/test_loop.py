@@ -66,7 +66,7 @@ def test_goodput_counts_payload_bits_over_all_air_time():
 def test_every_tag_delivers_at_any_size(antennas, tags, blocks):
     reader, _ = run(blocks, {"radio.antennas": antennas, "tags.count": tags}, seed=3)
     assert delivered(reader).mean() >= 0.9
-    assert delivered(reader).min() >= (0.8 if tags < 64 else 0.6)  # 64 tags send about 9 each
+    assert delivered(reader).min() >= 0.8
 
 
 @pytest.mark.parametrize(

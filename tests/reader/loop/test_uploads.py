@@ -41,7 +41,7 @@ def test_a_gain_is_taken_when_it_pays_for_the_gap(gap_s):
 
 
 def test_a_beam_that_misses_or_loses_packets_is_replaced_at_once():
-    assert first_upload_s(frame(precoder=(0.03, 1)), frame(), gap_s=0.005) <= 0.02
+    assert first_upload_s(frame(precoder=(0.03, 1)), frame(), gap_s=0.005) == 0.02
     assert first_upload_s(frame(), frame(), failed=1) == 0.01
 
 
