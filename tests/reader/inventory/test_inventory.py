@@ -42,8 +42,8 @@ def test_both_ways_find_exactly_the_tags_present(way, count):
         assert found.slots.total() < 1.5 * count
 
 
-def test_eight_tags_are_found_through_pyadi_iio_on_the_emulated_pluto(board_emulator):
-    board = board_emulator("pluto-gen2", {"gen2.simulated_epcs": neighbours(8)}, seed=1)
+def test_eight_tags_are_found_through_pyadi_iio_on_the_emulated_pluto(emulate):
+    board = emulate("pluto-gen2", {"gen2.simulated_epcs": neighbours(8)}, seed=1)
     with open_radio(load_config("pluto"), board.uri) as radio:
         found = take_inventory(load_config("pluto"), radio)
     assert (sorted(found.tags), found.way, found.complete) == (
@@ -168,13 +168,13 @@ def test_answers_that_cannot_be_read_leave_the_list_incomplete():
     assert (found.tags, found.complete) == ({}, False)
 
 
-def test_a_boards_turning_dc_term_is_no_tag(board_emulator):
+def test_a_boards_turning_dc_term_is_no_tag(emulate):
     changes = {
         "tags.kind": "gen2", "gen2.epcs": "AAAA,AAAB", "gen2.quiet_beams": 2,
         "scene.leakage_db": -40, "scene.field_m": 5, "board.amplifier_gain_db": 23,
         "radio.power_dbm": 30, "radio.antenna_power_dbm": 30,
     }  # fmt: skip
-    board = board_emulator("fmcomms3", changes, seed=0)
+    board = emulate("fmcomms3", changes, seed=0)
     with open_radio(board.config, board.uri) as radio:
         found = take_inventory(board.config, radio)
     assert (sorted(found.tags), found.complete) == (["AAAA", "AAAB"], True)

@@ -88,9 +88,9 @@ def test_faults_come_back_as_they_struck(tmp_path):
     assert_replays(tmp_path, live)
 
 
-def test_a_board_replays_no_further_than_its_run_read(tmp_path, board_emulator):
+def test_a_board_replays_no_further_than_its_run_read(tmp_path, emulate):
     config = load_config("pluto-2r2t")
-    live = record(tmp_path, config, 8, uri=board_emulator(config).uri)
+    live = record(tmp_path, config, 8, uri=emulate(config).uri)
     assert not live[-1].captures
     assert_replays(tmp_path, live)
     assert "before and after G" in write_report(tmp_path).read_text()

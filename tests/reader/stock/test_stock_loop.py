@@ -101,9 +101,9 @@ def test_a_recording_replays_to_the_same_packets(tmp_path):
     assert len(live[-1]) == 12
 
 
-def test_the_loop_runs_on_an_emulated_board(board_emulator):
+def test_the_loop_runs_on_an_emulated_board(emulate):
     changes = {"tags.kind": "gen2", "gen2.epcs": "AAAA,BBBB", "scene.field_m": 3}
-    board = board_emulator("pluto-2r2t", changes, seed=1)
+    board = emulate("pluto-2r2t", changes, seed=1)
     with Reader(board.config, uri=board.uri) as reader:
         packets = list(reader.blocks(3))[-1].packets
     assert all(sum(packet.tag == tag for packet in packets) >= 14 for tag in (0, 1))
