@@ -29,6 +29,20 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiler(function))
 
 
+def subroutine(function: Function) -> Function:
+    """Compile `function` into the kernels that call it. From Python it runs as plain Python.
+
+    It compiles faster than a kernel, and counts no references unless it calls `np.empty` itself.
+    So it may not be handed a new array by a function that it calls.
+    """
+    compiled = numba.njit(
+        fastmath=FASTMATH, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True,
+        _nrt="empty" in function.__code__.co_names,
+    )(function)  # fmt: skip
+    vars(function).update(compiled=compiled, _numba_type_=numba.typeof(compiled))
+    return function
+
+
 @cache
 def _digest(name: str) -> str:
     """Return a digest of a module's source, and of the project's modules that it imports."""

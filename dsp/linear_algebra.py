@@ -1,12 +1,18 @@
 """Kernels for matrices so small that a call of LAPACK would cost more than its work."""
 
+import math
+
 import numpy as np
 
-from dsp.arrays import Complex
-from dsp.jit import kernel
+from dsp.arrays import Complex, Real
+from dsp.jit import kernel, subroutine
 
 _POWER_STEPS = 8
 _CONVERGED = 1e-3  # the rise of a Rayleigh quotient in one step
+_MOST_SWEEPS, _DIAGONAL = (
+    12,
+    1e-16,
+)  # an entry's square, against the product of the two diagonal ones
 
 
 @kernel
@@ -28,7 +34,7 @@ def invert(matrix: Complex, loading: float) -> None:
                     matrix[row, j] -= factor * matrix[i, j]
 
 
-@kernel
+@subroutine
 def multiply(matrix: Complex, vector: Complex, out: Complex) -> float:
     """Fill `out` with matrix @ vector, and return the real part of vector^H out."""
     form = 0.0
@@ -41,7 +47,7 @@ def multiply(matrix: Complex, vector: Complex, out: Complex) -> float:
     return form
 
 
-@kernel
+@subroutine
 def squared_norm(vector: Complex) -> float:
     """Return vector^H vector."""
     total = 0.0
@@ -50,7 +56,7 @@ def squared_norm(vector: Complex) -> float:
     return total
 
 
-@kernel
+@subroutine
 def reject_strong(covariance: Complex, floor: float, edge: float, out: Complex) -> None:
     """Fill `out` with floor * covariance^-1, with eigenvalues up to `edge` * floor taken as floor.
 
@@ -85,3 +91,37 @@ def reject_strong(covariance: Complex, floor: float, edge: float, out: Complex) 
             for j in range(size):
                 rest[i, j] -= taken * image[j].conjugate()
                 out[i, j] -= rejected * probe[j].conjugate()
+
+
+@subroutine
+def diagonalise(matrix: Real, directions: Real, size: int) -> None:
+    """Leave a symmetric matrix's eigenvalues on its diagonal, by Jacobi's rotations.
+
+    The rows of `directions` are rotated alike, so from the identity they become the eigenvectors.
+    Only the first `size` rows and columns count.
+    """
+    for _ in range(_MOST_SWEEPS):
+        done = True
+        for p in range(size):
+            for q in range(p + 1, size):
+                upper, lower, off = matrix[p, p], matrix[q, q], matrix[p, q]
+                if not off * off > _DIAGONAL * abs(upper * lower):
+                    continue
+                done, gap = False, (lower - upper) / 2
+                tangent = off / (gap + math.copysign(math.sqrt(gap * gap + off * off), gap))
+                cosine = 1 / math.sqrt(1 + tangent * tangent)
+                sine = tangent * cosine
+                for k in range(size):
+                    a, b = matrix[p, k], matrix[q, k]
+                    matrix[p, k] = matrix[k, p] = cosine * a - sine * b
+                    matrix[q, k] = matrix[k, q] = sine * a + cosine * b
+                matrix[p, p], matrix[q, q] = upper - tangent * off, lower + tangent * off
+                matrix[p, q] = matrix[q, p] = 0
+                for k in range(directions.shape[1]):
+                    a, b = directions[p, k], directions[q, k]
+                    directions[p, k], directions[q, k] = (
+                        cosine * a - sine * b,
+                        sine * a + cosine * b,
+                    )
+        if done:
+            break

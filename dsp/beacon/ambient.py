@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsp.arrays import Real
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 _LEAST_WINDOW = 512
 # The line codes have no DC, so a tag's mean over so many chips is steady. A longer window would
@@ -64,7 +64,7 @@ def blank_impulses(parts: Real) -> None:
                 parts[n, t] = 0
 
 
-@kernel
+@subroutine
 def remove_drift(signal: Real, means: Real) -> None:
     """Fill `means`, (windows,), and subtract the broken line through them from `signal`."""
     size, windows = len(signal), len(means)

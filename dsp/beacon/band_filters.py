@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dsp.arrays import Complex, Integers, Real
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 from dsp.linear_algebra import invert, multiply, squared_norm
 
 # With a loading of 2 theta of a tag's power, a response wrong by the angle theta costs under 1 dB.
@@ -23,7 +23,16 @@ _USUAL_EXCESS = 1.5  # of a band's energy over the code's spectrum, by chance
 _SIGNIFICANT = 1.5  # times what noise explains, for a band's response to differ from the mean
 
 
-@kernel
+@subroutine
+def stacked_response(entries: Complex) -> Complex:
+    """Return a `response` from its N complex entries."""
+    response = np.empty(2 * len(entries), np.complex128)
+    for n in range(len(entries)):
+        response[n], response[len(entries) + n] = entries[n].real, entries[n].imag
+    return response
+
+
+@subroutine
 def mvdr_filters(
     covariances: Complex, response: Complex, variance: float, power: Real, peak_power: float,
     filters: Complex, density: Real,
@@ -44,7 +53,7 @@ def mvdr_filters(
             filters[b, i] *= density[b] / gain
 
 
-@kernel
+@subroutine
 def mmse_filters(
     covariances: Complex, fitted: Complex, peak_power: float, filters: Complex, density: Real
 ) -> None:
@@ -59,26 +68,48 @@ def mmse_filters(
             filters[b, i] *= 1 / max(least * found, 1.0)
 
 
-@kernel
+@subroutine
 def whiteners_without(
-    covariances: Complex, sums: Complex, energy: Real, edges: Integers, holds_tag: bool,
-    whiteners: Complex,
-) -> None:  # fmt: skip
-    """Fill `whiteners` with the inverse covariances of all but the tag of `Bands.regress`.
+    covariances: Complex, sums: Complex, energy: Real, edges: Integers, whiteners: Complex
+) -> None:
+    """Fill `whiteners` with the inverse covariances of all but the tag of `bands.regress`.
 
     They follow from the fit, with no second pass over the bins.
     """
     size = sums.shape[1]
     for b in range(len(sums)):
         loading = _copy_with_rounding(covariances[b], whiteners[b])
-        share = holds_tag / (energy[b] * (edges[b + 1] - edges[b]))
+        share = 1 / (energy[b] * (edges[b + 1] - edges[b]))
         for i in range(size):
             for j in range(size):
                 whiteners[b, i, j] -= share * sums[b, i] * sums[b, j].conjugate()
         invert(whiteners[b], loading)
 
 
-@kernel
+@subroutine
+def take_out(
+    covariances: Complex, fitted: Complex, sign: float, sums: Complex, energy: Real, edges: Integers
+) -> None:
+    """Take a tag's `fitted` responses out of the covariances, or put them back if `sign` is -1.
+
+    `sums` and `energy` are those of `bands.regress` on bins that hold the tag.
+    """
+    size = sums.shape[1]
+    for b in range(len(sums)):
+        share, trace = sign / (edges[b + 1] - edges[b]), 0.0
+        for i in range(size):
+            trace += covariances[b, i, i].real
+        for i in range(size):
+            own, rest = fitted[b, i] * share, (sums[b, i] - energy[b] * fitted[b, i]) * share
+            for j in range(size):
+                covariances[b, i, j] -= (
+                    own * sums[b, j].conjugate() + rest * fitted[b, j].conjugate()
+                )
+            # The tag's rounding errors stay behind, and must not pass for a quiet direction.
+            covariances[b, i, i] += _ROUNDING / 4 * trace
+
+
+@subroutine
 def refit_response(
     whiteners: Complex, sums: Complex, energy: Real, share: Real, response: Complex, variance: float
 ) -> float:
@@ -109,7 +140,7 @@ def refit_response(
     return 2 * trace / size
 
 
-@kernel
+@subroutine
 def fit_bands(
     whiteners: Complex, sums: Complex, energy: Real, edges: Integers, response: Complex,
     refit: bool, fitted: Complex, density: Real,
@@ -148,7 +179,7 @@ def unbiased_inverses(covariances: Complex, edges: Integers, inverses: Complex) 
                 inverse[i, j] *= 1 - size / (edges[b + 1] - edges[b])
 
 
-@kernel
+@subroutine
 def _copy_with_rounding(covariance: Complex, out: Complex) -> float:
     """Copy a covariance, and return the loading that covers its rounding."""
     trace = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.arrays import Bits, Complex, Integers, Real
 from dsp.beacon.ambient import remove_drift
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 from dsp.linecode.demodulator import render
 
 # A long burst is fitted in parts, because it fades meanwhile. Shorter parts would do harm: each
@@ -42,7 +42,7 @@ def predict_responses(
     return responses, variance
 
 
-@kernel
+@subroutine
 def project(parts: Real, first: int, last: int, weights: Complex, out: Real) -> None:
     """Fill `out[:, first:last]`, which is I and Q, with weights^H envelope."""
     antennas = len(weights)
@@ -69,7 +69,7 @@ def rebuild(chips: Bits, edges: Real, windows: int, out: Real) -> None:
     remove_drift(out, np.empty(windows))
 
 
-@kernel
+@subroutine
 def fit_and_cancel(
     parts: Real, rebuilt: Real, chips: int, chip_samples: float, response: Complex,
     variance: float, refit: bool, cancel: bool, scratch: Real,
@@ -117,7 +117,7 @@ def fit_and_cancel(
     return mean_variance
 
 
-@kernel
+@subroutine
 def _regress(parts: Real, first: int, wave: Real, fit: Complex) -> float:
     """Fill `fit` with each channel's LS gain, and return its error variance in white noise."""
     energy, rest = np.float32(1e-20), 0.0
@@ -135,7 +135,7 @@ def _regress(parts: Real, first: int, wave: Real, fit: Complex) -> float:
     return max(rest, 0.0) / (len(fit) * len(wave) * np.float64(energy))
 
 
-@kernel
+@subroutine
 def _shape(wave: Real, response: Complex, real: Real, imag: Real) -> None:
     """Replace I and Q of response^H envelope with `wave` as the receiver's filter passed it.
 
@@ -167,7 +167,7 @@ def _shape(wave: Real, response: Complex, real: Real, imag: Real) -> None:
         imag[t] = imag[-1 - t] = 0
 
 
-@kernel
+@subroutine
 def _solve_toeplitz(lags: Real, taps: Complex) -> None:
     """Solve the normal equations in place, pulled slightly toward a filter that does nothing."""
     ridge = 1e-3 * lags[0] + 1e-30

@@ -1,20 +1,20 @@
 """What a turn holds besides its tags, in the form that the design of f and the rates needs."""
 
+import math
 from functools import cache, cached_property
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
-from dsp.arrays import Complex, Real, stacked
+from dsp.arrays import Complex, Real
 from dsp.beacon.band_filters import unbiased_inverses
 from dsp.beacon.bands import Bands
-from dsp.linecode.equaliser import equaliser_for
+from dsp.jit import kernel, subroutine
+from dsp.linear_algebra import diagonalise, invert
 
 _THERMAL_BANDS = 6  # enough for a median
-_ALIGNED = (
-    0.9  # the least squared cosine at which a strong direction is taken for the phase noise's
-)
+_ALIGNED = 0.9  # the least squared cosine at which a strong direction counts as the phase noise's
 _LEAST_PATH = 0.01  # of the leakage's power; a weaker path is lost in the ambient's error
 
 
@@ -41,8 +41,8 @@ class Disturbance:
         self, bands: Bands, covariances: Complex, ambient: Complex, precoder: Complex, span: range
     ) -> None:
         self.bands, self.covariances, self.span = bands, covariances, span
-        self.leakage: Complex = ambient @ precoder
-        self._chip_leakage = chip_phase_paths(ambient) @ precoder
+        # Where the common phase and then each chip's phase put the leakage, (1 + L, N).
+        self._paths = np.concatenate((1j * ambient[None], chip_phase_paths(ambient))) @ precoder
         self._models: dict[float, NoiseModel] = {}
 
     @cached_property
@@ -55,18 +55,17 @@ class Disturbance:
     @cached_property
     def thermal_variance(self) -> float:
         """The noise of one complex sample in the quietest directions of a usual band."""
-        size = len(self.bands.spectra)
+        size = len(self.bands.bins)
         levels = np.linalg.eigvalsh(self.inverses[:: max(1, len(self.inverses) // _THERMAL_BANDS)])
         return 2 / median(levels[:, size - 1 - size // 4].tolist())
 
     def model(self, chip_samples: float, cycles: int) -> NoiseModel:
         """Return the white noise that would cost a tag with this chip as much."""
         if chip_samples not in self._models:
-            edges = tuple(self.bands.edges.tolist())
-            share = equaliser_for(chip_samples, cycles, self.bands.length, edges).share
-            inverse = self.inverses.real.T @ (share / share.sum())
-            paths = stacked(np.concatenate((1j * self.leakage[None], self._chip_leakage)), axis=1)
-            self._models[chip_samples] = _split(inverse, paths, self.thermal_variance / 2)
+            share = self.bands.equaliser(chip_samples, cycles).share
+            inverse = np.empty((self._paths.shape[1],) * 2, np.complex128)
+            phases = _split(self.inverses, share, self._paths, self.thermal_variance / 2, inverse)
+            self._models[chip_samples] = NoiseModel(inverse, *phases)
         return self._models[chip_samples]
 
 
@@ -86,31 +85,104 @@ def _chip_masks(antennas: int) -> Complex:
     return 1j * np.concatenate((masks[:, :, None] * ones, masks[:, None, :] * ones))
 
 
-def _split(inverse: Real, paths: Real, thermal: float) -> NoiseModel:
-    """Take the phase noise out of a real inverse covariance, (2N, 2N), and make the rest circular.
+@kernel
+def _split(
+    inverses: Complex, share: Real, paths: Complex, thermal: float, out: Complex
+) -> tuple[float, float]:
+    """Take the phase noise out of the bands' mean inverse covariance, and make the rest circular.
 
-    `paths`, (1 + L, 2N), are the directions of the common phase and of each chip's.
+    Fills `out`, (N, N), with `NoiseModel.inverse`, and returns the model's two phases.
     """
-    covariance, half = np.linalg.inv(inverse), len(inverse) // 2
-    common, size = paths[0], float(paths[0] @ paths[0])
-    phase = chip_phase = 0.0
-    if size > 0:
-        # The ambient's estimate is a little off the true direction, which the covariance shows.
-        along = covariance @ common
-        along = along if (along @ common) ** 2 > _ALIGNED * size * (along @ along) else common
-        along = along / np.linalg.norm(along)
-        across = paths[1:] - np.outer(paths[1:] @ along, along)
-        _, sizes, others = np.linalg.svd(across, full_matrices=False)
-        basis = np.vstack([along, others[sizes**2 > _LEAST_PATH * size]])
-        # Only what lies wholly within these directions counts, and so not an interferer near them.
-        excess = np.linalg.inv(basis @ inverse @ basis.T) - thermal * np.eye(len(basis))
-        levels, directions = np.linalg.eigh(excess)
-        excess = (directions * np.where(levels > thermal, levels, 0)) @ directions.T
-        inverse = np.linalg.inv(covariance - basis.T @ excess @ basis)
-        if len(basis) > 1:
-            chip_phase = float(excess[1:, 1:].trace() / (across**2).sum())
-        phase = max(float(excess[0, 0] - chip_phase * ((paths[1:] @ along) ** 2).sum()), 0) / size
+    count, half = paths.shape
+    size, weight = 2 * half, 0.0
+    inverse, covariance = np.empty((size, size)), np.empty((size, size), np.complex128)
+    for b in range(len(share)):
+        weight += share[b]
+    for i in range(size):
+        for j in range(size):
+            mean = 0.0
+            for b in range(len(share)):
+                mean += share[b] * inverses[b, i, j].real
+            covariance[i, j] = inverse[i, j] = mean / weight
+    invert(covariance, 0.0)
+    # Rows of real vectors. Their last entry tracks how much of each is the common phase's direction.
+    basis, small = np.empty((count, size + 1)), np.empty((count, count))
+    rank, power, along, across = _phase_basis(covariance, paths, basis, small)
+    # Only what lies wholly within these directions counts, and so not an interferer near them.
+    for a in range(rank):
+        for b in range(rank):
+            small[a, b] = 0
+            for i in range(size):
+                small[a, b] += basis[a, i] * _dot(inverse[i], basis[b])
+    diagonalise(small, basis, rank)
+    common = others = 0.0
+    for a in range(rank):
+        level = 1 / small[a, a] - thermal
+        if level > thermal:
+            common += level * basis[a, size] * basis[a, size]
+            others += level * (1 - basis[a, size] * basis[a, size])
+            for i in range(size):
+                for j in range(size):
+                    covariance[i, j] -= level * basis[a, i] * basis[a, j]
+    invert(covariance, 0.0)
     # The mean of the inverse over all phases is the mean of the SINR over a tag's phase.
-    real = inverse[:half, :half] + inverse[half:, half:]
-    imag = inverse[half:, :half] - inverse[:half, half:]
-    return NoiseModel(np.asarray(real + 1j * imag, complex) / 4, phase, chip_phase)
+    for i in range(half):
+        for j in range(half):
+            real = covariance[i, j].real + covariance[half + i, half + j].real
+            imag = covariance[half + i, j].real - covariance[i, half + j].real
+            out[i, j] = complex(real / 4, imag / 4)
+    chip_phase = others / across if rank > 1 else 0.0
+    return max(common - chip_phase * along, 0.0) / power if rank else 0.0, chip_phase
+
+
+@subroutine
+def _phase_basis(
+    covariance: Complex, paths: Complex, basis: Real, gram: Real
+) -> tuple[int, float, float, float]:
+    """Fill `basis` with orthonormal rows that span the `paths`, the common phase's first.
+
+    Returns their number, the power of the common path, and that of the chips' paths along its
+    direction and across it.
+    """
+    (count, half), size = paths.shape, len(covariance)
+    for a in range(count):
+        for n in range(half):
+            basis[a, n], basis[a, half + n] = paths[a, n].real, paths[a, n].imag
+        basis[a, size] = 0
+    first, shown = basis[0], np.empty(size)
+    power = _dot(first, first)
+    if not power > 0:
+        return 0, 0.0, 0.0, 0.0
+    # The ambient's estimate is a little off the true direction, which the covariance shows.
+    for i in range(size):
+        shown[i] = 0
+        for j in range(size):
+            shown[i] += covariance[i, j].real * first[j]
+    overlap, length = _dot(shown, first), _dot(shown, shown)
+    aligned = overlap * overlap > _ALIGNED * power * length
+    for i in range(size):
+        first[i] = shown[i] / math.sqrt(length) if aligned else first[i] / math.sqrt(power)
+    along = across = 0.0
+    for a in range(1, count):
+        overlap = _dot(basis[a], first)
+        for i in range(size):
+            basis[a, i] -= overlap * first[i]
+        for b in range(1, a + 1):
+            gram[a - 1, b - 1] = gram[b - 1, a - 1] = _dot(basis[a], basis[b])
+        along, across = along + overlap * overlap, across + gram[a - 1, a - 1]
+    diagonalise(gram, basis[1:], count - 1)
+    first[size], rank = 1, 1
+    for a in range(1, count):
+        if gram[a - 1, a - 1] > _LEAST_PATH * power:
+            for i in range(size):
+                basis[rank, i] = basis[a, i] / math.sqrt(gram[a - 1, a - 1])
+            rank += 1
+    return rank, power, along, across
+
+
+@subroutine
+def _dot(left: Real, right: Real) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.arrays import Bits, Integers
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 from dsp.linecode.crc import crc16_bytes
 
 OVERHEAD_BYTES = 5
@@ -118,7 +118,7 @@ class Assembler:
         return self._trial
 
 
-@kernel
+@subroutine
 def _crc16(data: Bits) -> int:
     register = 0xFFFF
     for i in range(len(data)):

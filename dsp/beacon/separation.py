@@ -8,7 +8,7 @@ import numpy as np
 from dsp.arrays import Bits, Complex, Flags, Integers, Real
 from dsp.beacon.cancellation import fit_and_cancel, project, rebuild
 from dsp.beacon.layout import Layout
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 from dsp.linecode.demodulator import demodulate_into
 
 KEPT_SYMBOLS = 128
@@ -102,8 +102,7 @@ def _separate(
             stream[0], cycles, preamble, chip_samples[k], start, start_tolerance, clock_tolerance,
             bits, chips, edges, levels,
         )[0]  # fmt: skip
-        for i in range(len(bits)):
-            data[k, i >> 3] |= bits[i] << (7 - (i & 7))
+        pack_bits(bits, data[k])
         signal, noise = _signal_and_noise(levels, chips)
         quadrature = np.empty(min(count, KEPT_SYMBOLS) if real_symbols else count)
         _chip_means(stream[1], edges, quadrature)
@@ -122,7 +121,21 @@ def _separate(
         )  # fmt: skip
 
 
-@kernel
+@subroutine
+def pack_bits(bits: Bits, data: Bits) -> None:
+    """Overwrite the first bytes of `data` with `bits`, the highest first."""
+    whole = len(bits) >> 3
+    for k in range(whole):
+        byte = 0
+        for i in range(8):
+            byte = 2 * byte + bits[np.uint64(8 * k + i)]
+        data[k] = byte
+    byte = 0
+    for i in range(8 * whole, len(bits)):
+        data[whole] = byte = byte + (bits[i] << (7 - (i & 7)))
+
+
+@subroutine
 def _chip_means(stream: Real, edges: Real, levels: Real) -> None:
     """Fill `levels` with the means between the edges. A sample that an edge cuts is shared."""
     last = len(stream) - 1e-6
@@ -135,7 +148,7 @@ def _chip_means(stream: Real, edges: Real, levels: Real) -> None:
         levels[i] = total / max(high - low, 1e-6)
 
 
-@kernel
+@subroutine
 def _signal_and_noise(levels: Real, chips: Bits) -> tuple[float, float]:
     """Return the power that the decided chips explain, and the power of the rest.
 

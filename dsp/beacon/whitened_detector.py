@@ -10,191 +10,207 @@ In band b, the 2N real channels hold z = sum_k a_kb S_k + d. Nothing is assumed 
 """
 
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from dsp.arrays import Bits, Complex, Real, stacked, unstacked
-from dsp.beacon.band_filters import (
-    fit_bands,
-    mmse_filters,
-    mvdr_filters,
-    refit_response,
-    whiteners_without,
-)
-from dsp.beacon.bands import Bands
+from dsp.arrays import Bits, Complex, Integers, Real
+from dsp.beacon import band_filters
+from dsp.beacon.bands import Bands, combine, regress, subtract
 from dsp.beacon.cancellation import rebuild
 from dsp.beacon.layout import Layout
-from dsp.beacon.separation import KEPT_SYMBOLS, Bursts, Expected, empty_bursts
+from dsp.beacon.separation import Bursts, Expected, empty_bursts, pack_bits
 from dsp.jit import kernel
 from dsp.linecode.demodulator import demodulate_into
-from dsp.linecode.equaliser import Equaliser, equaliser_for
+from dsp.linecode.equaliser import chip_sinr, fill_gains
 
 _SECOND_LOOK = 0.75  # of the planned SINR. Below it, one long burst in 50 has a wrong bit.
 _MOST_LOOKS = 2  # after the first; a third mends hardly any more packets
 
 
-@dataclass
 class _Tag:
     """One tag's progress through the turn."""
 
-    equaliser: Equaliser
-    chip_samples: float
-    bits: int
-    response: Complex  # (2N,), over all bands; it is real
-    variance: float  # of one complex entry of it
-    present: bool = False
-    chips: Bits = field(init=False)  # these three as in `demodulate_into`
-    edges: Real = field(init=False)
-    levels: Real = field(init=False)
-    filters: Complex = field(init=False)  # (B, 2N)
-    wave: Complex | None = None  # the spectrum of its rebuilt chips, once they are subtracted
-    fitted: Complex | None = None  # (B, 2N), a_kb
-    sinr: float = math.nan
-    data: bytes = b""
+    def __init__(self, bands: Bands, layout: Layout, chip_samples: float, bits: int) -> None:
+        self.equaliser = bands.equaliser(chip_samples, layout.code.cycles)
+        self.chip_samples, count = chip_samples, layout.code.burst_chips(bits)
+        self.bits, self.chips = np.empty(bits, np.uint8), np.empty(count, np.uint8)
+        self.edges, self.levels = np.empty(count + 1), np.empty(count)
+        self.fitted = np.empty((len(bands.edges) - 1, len(bands.bins)), np.complex128)  # a_kb
+        self.present = False
+        self.wave: Real | None = None  # the bins of its rebuilt chips, while they are subtracted
+        self.cell_sinr, self.data = 0.0, b""
 
 
 class WhitenedDetector:
-    """Decodes one turn, and leaves in `bands` and `covariances` what is not the tags.
+    """Decodes one turn, and leaves in `bands` what is not the tags.
 
     `bands` is the turn without its ambient, which was measured in `windows` parts.
     """
 
     def __init__(self, bands: Bands, layout: Layout, windows: int, *, refit: bool) -> None:
         self.bands, self._layout, self._refit = bands, layout, refit
-        self.covariances = bands.covariances()
-        self._windows = windows
+        self._covariances = bands.covariances()
+        self._windows, self._rebuilt = windows, np.empty((1, bands.samples), np.float32)
+        self._hartley = np.empty((1, bands.length + 1), np.float32)
 
     def separate(self, expected: Expected, planned_sinr: float, *, cancel: bool) -> Bursts:
         """Decode the turn's tags. Without `cancel`, none is subtracted until all are read."""
         tolerances = float(expected.start_tolerance), float(self._layout.clock_tolerance)
         self._timing = float(expected.start), *tolerances
-        key = (self._layout.code.cycles, self.bands.length, tuple(self.bands.edges.tolist()))
-        tags = [
-            _Tag(equaliser_for(chip, *key), chip, bits, response, variance)
-            for chip, bits, response, variance in zip(
-                expected.chip_samples.tolist(), expected.bits.tolist(),
-                stacked(expected.responses, axis=1).astype(complex),
-                expected.response_variance.tolist(), strict=True,
-            )
-        ]  # fmt: skip
-        ordered = [tags[k] for k in expected.order.tolist()]
-        for tag in ordered:
-            self._read_blindly(tag)
+        sizes = zip(expected.chip_samples.tolist(), expected.bits.tolist(), strict=True)
+        self._tags = tags = [_Tag(self.bands, self._layout, *size) for size in sizes]
+        detector = np.empty(expected.responses.shape[::-1], np.complex128)
+        self._bursts = empty_bursts(
+            expected.bits, expected.responses.copy(), expected.response_variance.copy(), detector
+        )
+        order = expected.order.tolist()
+        for k in order:
+            self._read(k)
             if cancel:
-                self._subtract(tag)
-        if not cancel:
-            for tag in ordered:
-                self._subtract(tag)
+                self._subtract(k)
+        for k in () if cancel else order:
+            self._subtract(k)
         for look in range(_MOST_LOOKS if cancel and self._refit else 0):
             changed = False
-            for k in expected.order.tolist():
+            for k in order:
                 tag, before = tags[k], tags[k].data
-                failed = tag.wave is None or expected.failures(k, before)
-                # A burst that ends no packet has no CRC to tell.
-                if failed or (not look and self._cell_sinr(tag) < _SECOND_LOOK * planned_sinr):
-                    if tag.wave is not None:
-                        self._read_again(tag)
-                    elif not look and any(other.wave is not None for other in tags):
-                        self._read_blindly(tag)
-                    else:
-                        continue
-                    self._subtract(tag)
+                if tag.wave is None:
+                    again = not look and any(other.wave is not None for other in tags)
+                else:
+                    # A burst that ends no packet has no CRC to tell.
+                    doubtful = not look and tag.cell_sinr < _SECOND_LOOK * planned_sinr
+                    again = doubtful or expected.failures(k, before) > 0
+                if again:
+                    self._read(k)
+                    self._subtract(k)
                     changed |= tag.data != before
             if not changed:
                 break
-        return _bursts(tags, expected)
+        return self._bursts
 
-    def _read_blindly(self, tag: _Tag) -> None:
-        equaliser, (filters, density) = tag.equaliser, self._for_each_band()
-        mvdr_filters(
-            self.covariances, tag.response, tag.variance, equaliser.power, equaliser.peak_power,
-            filters, density,
+    def _read(self, k: int) -> None:
+        """Demodulate a tag: blindly, or with its fitted response if it has been subtracted."""
+        tag, bands, bursts, code = self._tags[k], self.bands, self._bursts, self._layout.code
+        equaliser, again, wave = tag.equaliser, tag.wave is not None, tag.wave
+        _filter(
+            bands.bins, bands.edges, self._covariances, again, bands.bins if wave is None else wave,
+            tag.fitted, k, bursts.responses, bursts.response_variance, equaliser.power,
+            equaliser.peak_power, equaliser.share, *equaliser.grid, equaliser.cell, equaliser.step,
+            equaliser.bins, bursts.detector, self._hartley,
         )  # fmt: skip
-        self._demodulate(tag, filters, density)
-
-    def _read_again(self, tag: _Tag) -> None:
-        assert tag.fitted is not None
-        assert tag.wave is not None
-        filters, density = self._for_each_band()
-        mmse_filters(self.covariances, tag.fitted, tag.equaliser.peak_power, filters, density)
-        self.bands.subtract(-tag.fitted, tag.wave)
-        tag.wave = None
-        self._demodulate(tag, filters, density)
-
-    def _cell_sinr(self, tag: _Tag) -> float:
-        code = self._layout.code
-        size, first = max(code.cycles, 2), len(code.preamble) + (code.cycles == 1)
-        return _cell_sinr(tag.levels[first:], tag.chips[first:], size) if tag.present else 0.0
-
-    def _demodulate(self, tag: _Tag, filters: Complex, density: Real) -> None:
-        code, spectrum = self._layout.code, self.bands.combine(filters, tag.equaliser.bins)
-        tag.equaliser.equalise(spectrum, density)
-        count, bits = code.burst_chips(tag.bits), np.empty(tag.bits, np.uint8)
-        tag.chips, tag.edges = np.empty(count, np.uint8), np.empty(count + 1)
-        tag.filters, tag.levels = filters, np.empty(count)
         tag.present, amplitude, _ = demodulate_into(
-            self.bands.waveform(spectrum), code.cycles, code.preamble, tag.chip_samples,
-            *self._timing, bits, tag.chips, tag.edges, tag.levels,
+            bands.waveform(self._hartley), code.cycles, code.preamble, tag.chip_samples,
+            *self._timing, tag.bits, tag.chips, tag.edges, tag.levels,
         )  # fmt: skip
-        tag.data = np.packbits(bits).tobytes()
+        tag.cell_sinr = _keep(
+            tag.bits, tag.chips, tag.levels, len(code.preamble) + (code.cycles == 1),
+            equaliser.chips, k, bursts.data, bursts.symbols,
+        )  # fmt: skip
+        tag.wave, tag.data = None, bursts.data[k, : (len(tag.bits) + 7) // 8].tobytes()
+        bursts.present[k], bursts.sinr[k] = tag.present, math.nan
         if amplitude < 0:  # sounding may leave the sign open
-            tag.response = -tag.response
-        if not tag.present and tag.fitted is not None:
-            tag.sinr, tag.fitted, self.covariances = math.nan, None, self.bands.covariances()
+            bursts.responses[k] *= -1
 
-    def _subtract(self, tag: _Tag) -> None:
+    def _subtract(self, k: int) -> None:
         """Fit a decoded tag in each band and take it out. Measure its SINR against the rest."""
+        tag, bands, bursts = self._tags[k], self.bands, self._bursts
         if not tag.present:
             return
-        bands, whiteners = self.bands, np.empty_like(self.covariances)
-        rebuilt = np.empty(bands.samples, np.float32)
-        rebuild(tag.chips, tag.edges, self._windows, rebuilt)
-        tag.wave = bands.transform(rebuilt)
-        sums, energy = bands.regress(tag.wave)
-        energy += 1e-9 * max(energy.tolist())
-        holds_tag = tag.fitted is None
-        whiteners_without(self.covariances, sums, energy, bands.edges, holds_tag, whiteners)
-        if self._refit:
-            share = tag.equaliser.share
-            tag.variance = refit_response(
-                whiteners, sums, energy, share, tag.response, tag.variance
-            )
-        tag.fitted, density = self._for_each_band()
-        fit_bands(
-            whiteners, sums, energy, bands.edges, tag.response, self._refit, tag.fitted, density
-        )
-        bands.subtract(tag.fitted, tag.wave)
-        self.covariances, tag.sinr = bands.covariances(), tag.equaliser.sinr(density)
-
-    def _for_each_band(self) -> tuple[Complex, Real]:
-        """Return room for a vector and a number."""
-        count, size, _ = self.covariances.shape
-        return np.empty((count, size), np.complex128), np.empty(count)
+        rebuild(tag.chips, tag.edges, self._windows, self._rebuilt[0])
+        tag.wave, equaliser = bands.transform(self._rebuilt), tag.equaliser
+        bursts.sinr[k] = _fit_and_subtract(
+            bands.bins, bands.edges, self._covariances, tag.wave, tag.fitted, k,
+            bursts.responses, bursts.response_variance, self._refit, equaliser.share,
+            *equaliser.grid, equaliser.chips,
+        )  # fmt: skip
 
 
 @kernel
-def _cell_sinr(levels: Real, chips: Bits, size: int) -> float:
-    """Return the SINR over a chip, as the sums that the demodulator decides on show it."""
-    cells, total, power = len(chips) // size, 0.0, 0.0
+def _filter(
+    bins: Real, edges: Integers, covariances: Complex, again: bool, wave: Real, fitted: Complex,
+    k: int, responses: Complex, variances: Real, power: Real, peak_power: float, share: Real,
+    spectrum: Real, band: Integers, cell: float, step: float, used_bins: int, detector: Complex,
+    hartley: Real,
+) -> None:  # fmt: skip
+    """Fill `hartley` with tag k's equalised signal, and its column of G with the mean filter.
+
+    To be read `again`, the tag is first put back into `bins`.
+    """
+    filters, density = np.empty(fitted.shape, np.complex128), np.empty(len(fitted))
+    if again:
+        sums, energy = np.empty(fitted.shape, np.complex128), np.empty(len(fitted))
+        band_filters.mmse_filters(covariances, fitted, peak_power, filters, density)
+        subtract(bins, fitted, -1.0, wave, edges)
+        regress(bins, wave, edges, sums, energy)
+        band_filters.take_out(covariances, fitted, -1.0, sums, energy, edges)
+    else:
+        response = band_filters.stacked_response(responses[k])
+        band_filters.mvdr_filters(
+            covariances, response, variances[k], power, peak_power, filters, density
+        )
+    gains = np.empty(used_bins, np.float32)
+    fill_gains(spectrum, band, cell, step, density, gains)
+    combine(bins, filters, edges, gains, hartley[0])
+    antennas, norm = len(detector), 1e-300
+    for n in range(antennas):
+        real = imag = 0.0
+        for b in range(len(filters)):
+            real += share[b] * filters[b, n].real
+            imag += share[b] * filters[b, antennas + n].real
+        detector[n, k], norm = complex(real, imag), norm + real * real + imag * imag
+    for n in range(antennas):
+        detector[n, k] *= 1 / math.sqrt(norm)
+
+
+@kernel
+def _fit_and_subtract(
+    bins: Real, edges: Integers, covariances: Complex, wave: Real, fitted: Complex,
+    k: int, responses: Complex, variances: Real, refit: bool, share: Real, spectrum: Real,
+    band: Integers, chips: int,
+) -> float:  # fmt: skip
+    """Update `covariances`, `fitted`, and tag k's response and variance. Return its SINR over a chip."""
+    sums, whiteners = (
+        np.empty(fitted.shape, np.complex128),
+        np.empty(covariances.shape, np.complex128),
+    )
+    energy, density, most = np.empty(len(fitted)), np.empty(len(fitted)), 0.0
+    regress(bins, wave, edges, sums, energy)
+    for b in range(len(energy)):
+        most = max(most, energy[b])
+    for b in range(len(energy)):
+        energy[b] += 1e-9 * most
+    band_filters.whiteners_without(covariances, sums, energy, edges, whiteners)
+    response, antennas = band_filters.stacked_response(responses[k]), responses.shape[1]
+    if refit:
+        variances[k] = band_filters.refit_response(
+            whiteners, sums, energy, share, response, variances[k]
+        )
+        for n in range(antennas):
+            responses[k, n] = complex(response[n].real, response[antennas + n].real)
+    band_filters.fit_bands(whiteners, sums, energy, edges, response, refit, fitted, density)
+    subtract(bins, fitted, 1.0, wave, edges)
+    band_filters.take_out(covariances, fitted, 1.0, sums, energy, edges)
+    return chip_sinr(spectrum, band, chips, density)
+
+
+@kernel
+def _keep(
+    bits: Bits, chips: Bits, levels: Real, first: int, size: int, k: int, data: Bits,
+    symbols: Complex,
+) -> float:  # fmt: skip
+    """Fill in tag k's `data` and `symbols`. Its cells of `size` chips start at `first`.
+
+    Returns the SINR over a chip, as the sums that the demodulator decides on show it.
+    """
+    pack_bits(bits, data[k])
+    for i in range(symbols.shape[1]):
+        symbols[k, i] = levels[i] if i < len(levels) else np.nan
+    cells, total, power = (len(chips) - first) // size, 0.0, 0.0
     for cell in range(cells):
-        value = 0.0
-        for k in range(cell * size, (cell + 1) * size):
-            value += levels[np.uint64(k)] * (chips[np.uint64(k)] - 0.5)
+        at, value = np.uint64(first + cell * size), 0.0
+        for i in range(0, size, 2):  # a cell's chips alternate
+            value += levels[at + np.uint64(i)] - levels[at + np.uint64(i + 1)]
+        value *= chips[at] - 0.5
         total += value
         power += value * value
     return total * total / max(cells * power - total * total, 1e-300) / (2 * size)
-
-
-def _bursts(tags: list[_Tag], expected: Expected) -> Bursts:
-    responses = unstacked(np.array([tag.response.real for tag in tags]), axis=1)
-    detector = np.array([tag.equaliser.share @ tag.filters.real for tag in tags])
-    detector /= np.maximum(np.vecdot(detector, detector), 1e-300)[:, None] ** 0.5
-    variance = np.array([tag.variance for tag in tags])
-    bursts = empty_bursts(expected.bits, responses, variance, unstacked(detector.T))
-    bursts.symbols[:] = np.nan
-    for k, tag in enumerate(tags):
-        bursts.present[k], bursts.sinr[k] = tag.present, tag.sinr
-        bursts.data[k, : len(tag.data)] = np.frombuffer(tag.data, np.uint8)
-        bursts.symbols[k, : len(tag.levels)] = tag.levels[:KEPT_SYMBOLS]
-    return bursts

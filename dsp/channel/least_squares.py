@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dsp.arrays import Complex, Real
 from dsp.channel.rank_one import fit_rank_one
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 METHODS = ("ls", "paper", "single-pilot")
 
@@ -178,7 +178,7 @@ def _least_squares(
     return solved, noise
 
 
-@kernel
+@subroutine
 def _dot(left: Complex, right: Complex) -> complex:
     total = 0j
     for i in range(len(left)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsp.arrays import Complex
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 _ITERATIONS = 300
 _TOLERANCE = 1e-20  # on the squared change of a unit vector
@@ -53,7 +53,7 @@ def fit_each(matrices: Complex, reciprocal: bool) -> tuple[Complex, Complex]:
     return backward, forward
 
 
-@kernel
+@subroutine
 def _power_iteration(matrix: Complex, u: Complex, v: Complex) -> float:
     """Write the unit vectors of the best fit s u v^T into u and v, and return s."""
     size = len(u)

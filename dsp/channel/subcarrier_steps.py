@@ -6,7 +6,7 @@ import numpy as np
 
 from dsp.arrays import Complex, Integers, Real
 from dsp.channel.rank_one import fit_each
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 from dsp.linear_algebra import multiply, reject_strong, squared_norm
 
 _QUIET_SPREAD = 10.0  # eigenvalues within this factor of the lower quartile are thermal noise
@@ -169,7 +169,7 @@ def undo_delays(
                 out[k, p, i] = (heard[k, p, i] * best).real
 
 
-@kernel
+@subroutine
 def _phasor(angle: float) -> complex:
     return complex(math.cos(angle), math.sin(angle))
 

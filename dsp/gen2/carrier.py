@@ -15,7 +15,7 @@ import numpy as np
 
 from dsp.arrays import Complex, Real
 from dsp.gen2.listener import CommandListener, Frame
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 OFFSET_PROBE_S = 14e-3
 """How much `find_offset` listens to. The longest Select fits in it."""
@@ -210,7 +210,7 @@ def _circle_centre(samples: Complex, guess: complex) -> tuple[complex, float]:
     return guess, rough + spread
 
 
-@kernel
+@subroutine
 def _turn(samples: Complex, centre: complex, lag: int) -> complex:
     """Return the phasor that undoes one sample's turn about `centre`; 1 if there is no carrier."""
     total, power = 0j, 0.0
@@ -246,7 +246,7 @@ def _spin(samples: Complex, centre: complex, turn: complex, step: int, out: Comp
         phasor *= across
 
 
-@kernel
+@subroutine
 def _knots(samples: Complex, knot: int, out: Complex) -> None:
     """Average every `knot` samples, then smooth, so that little of a reply is left."""
     for k in range(len(out)):
@@ -334,7 +334,7 @@ def _level(samples: Complex, carrier: Complex, knot: int, reference: int, least:
                 row[i] = (row[i] - (level + slope * i)) * (back + bend * i) + rest
 
 
-@kernel
+@subroutine
 def _back(level: complex, least: float) -> complex:
     power = level.real**2 + level.imag**2
     return level.conjugate() * (1.0 / math.sqrt(power)) if power > least else 1.0 + 0j

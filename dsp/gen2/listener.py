@@ -14,7 +14,7 @@ import numpy as np
 from dsp.arrays import Bits, Real
 from dsp.gen2.commands import Command, Query, parse_command
 from dsp.gen2.link import Uplink, clock_tolerance
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 _SMOOTHING_S = 0.7e-6
 _MIDDLE = 0.55  # of the carrier: half way down a pulse of the usual 90 % depth
@@ -189,7 +189,7 @@ def _next_frame(edges: Real, first: int, now: float, bits: Bits) -> tuple[int, i
     return first, first, _WAIT
 
 
-@kernel
+@subroutine
 def _read_symbols(edges: Real, rise: int, rtcal: float, now: float, bits: Bits) -> tuple[int, int]:
     """Read on from RTcal's rising edge. Return the last edge and the count, _WAIT or _REJECT."""
     count, opening, pulse = 0, True, edges[rise] - edges[rise - 1]

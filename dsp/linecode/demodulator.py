@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.arrays import Bits, Real
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 from dsp.linecode.codes import LineCode
 from dsp.linecode.timing import find_edges, integral_to
 
@@ -171,7 +171,7 @@ def render(chips: Bits, edges: Real, out: Real) -> None:
         out[i] = np.float32(steps[i]) * np.float32(1 / _SHARES)
 
 
-@kernel
+@subroutine
 def _running_sum(signal: Real) -> Real:
     """Sum the signal less its mean. One spare entry at the end saves `integral_to` a test."""
     size, half = len(signal), len(signal) // 2
@@ -194,7 +194,7 @@ def _running_sum(signal: Real) -> Real:
     return sums
 
 
-@kernel
+@subroutine
 def _decide_fm0(levels: Real, polarity: float, bits: Bits, chips: Bits) -> None:
     """Every bit boundary has a step, and the direction of each is an independent decision."""
     opening = 0
@@ -206,7 +206,7 @@ def _decide_fm0(levels: Real, polarity: float, bits: Bits, chips: Bits) -> None:
     chips[2 * len(bits)] = chips[2 * len(bits) + 1] = opening
 
 
-@kernel
+@subroutine
 def _decide_miller(levels: Real, polarity: float, cycles: int, bits: Bits, chips: Bits) -> None:
     """Viterbi's search. A state is a bit's two half-bit phases: 0 ++, 1 --, 2 +-, 3 -+."""
     count = len(bits) + 1
@@ -245,7 +245,7 @@ def _decide_miller(levels: Real, polarity: float, cycles: int, bits: Bits, chips
         state = 2 + first if (choices[k] >> state) & 1 else second
 
 
-@kernel
+@subroutine
 def _fit(levels: Real, chips: Bits) -> tuple[float, float, float]:
     """Fit the chips and a piecewise linear drift: (amplitude, noise variance, evidence).
 

@@ -15,8 +15,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from dsp.arrays import Complex, Integers, Real
-from dsp.jit import kernel
+from dsp.arrays import Integers, Real
+from dsp.jit import subroutine
 
 _GRID = 64  # frequencies in each 1 / T; a power of 2
 _LOBES = 4  # of a chip's spectrum, which hold 96 % of the power
@@ -29,37 +29,47 @@ class Equaliser:
         power: (B,), the mean of P in each band.
         share: (B,), the part of the code's power that lies in each band.
         bins: How many of the DFT's bins the code needs.
+        grid: P on a grid of frequencies, and the band of each, for `fill_gains` and `chip_sinr`.
+        step: Of that grid, from one bin to the next.
+        chips: In a cell, which lasts `cell` samples.
     """
 
     def __init__(self, chip_samples: float, cycles: int, length: int, edges: Integers) -> None:
-        self._chips = max(cycles, 2)
-        self._cell = self._chips * chip_samples
-        highest = min(edges[-1] / length, _LOBES / chip_samples)
-        frequencies, spectrum = _on_grid(chip_samples, self._chips, math.ceil(highest * self._cell))
-        self._spectrum = spectrum * (frequencies <= highest)
-        self._band = edges[1:-1].searchsorted(frequencies * length)
-        self._step = _GRID * self._cell / length  # of the grid, from one bin to the next
-        sums = np.concatenate(([0], self._spectrum.cumsum())) / (_GRID * self._cell)
-        below = np.interp(edges * self._step, np.arange(len(sums)), sums)
+        self.chips = max(cycles, 2)
+        self.cell = self.chips * chip_samples
+        highest = min(edges.item(-1) / length, _LOBES / chip_samples)
+        frequencies, spectrum = _on_grid(chip_samples, self.chips, math.ceil(highest * self.cell))
+        spectrum = spectrum * (frequencies <= highest)
+        self.grid = spectrum, edges[1:-1].searchsorted(frequencies * length)
+        self.step = _GRID * self.cell / length
+        sums = np.concatenate(([0], spectrum.cumsum())) / (_GRID * self.cell)
+        below = np.interp(edges * self.step, np.arange(len(sums)), sums)
         self.share = 2 * (below[1:] - below[:-1])
         self.power = self.share / (edges[1:] - edges[:-1]) * (length / 2)
         self.peak_power = float(self.power.max())
-        self.bins = min(int(highest * length), int(edges[-1]))
-
-    def sinr(self, density: Real) -> float:
-        """Return the SINR over one chip, for gamma in each band, (B,)."""
-        cell = 1 / _errors(self._spectrum, self._band, density, np.empty(_GRID)) - 1
-        # A chip's SINR counts the noise of both I and Q, as that of a complex symbol would.
-        return cell / (2 * self._chips)
-
-    def equalise(self, spectrum: Complex, density: Real) -> None:
-        """Multiply the first bins of a DFT by T / (1 + folded), in place."""
-        errors = np.empty(_GRID)
-        _errors(self._spectrum, self._band, density, errors)
-        _scale_bins(errors, self._cell, self._step, spectrum)
+        self.bins = min(int(highest * length), edges.item(-1))
 
 
-@kernel
+@subroutine
+def chip_sinr(spectrum: Real, band: Integers, chips: int, density: Real) -> float:
+    """Return the SINR over one chip, for gamma in each band, (B,)."""
+    cell = 1 / _errors(spectrum, band, density, np.empty(_GRID)) - 1
+    # A chip's SINR counts the noise of both I and Q, as that of a complex symbol would.
+    return cell / (2 * chips)
+
+
+@subroutine
+def fill_gains(
+    spectrum: Real, band: Integers, cell: float, step: float, density: Real, gains: Real
+) -> None:
+    """Fill `gains` with T / (1 + folded) for the first bins of the DFT."""
+    errors = np.empty(_GRID)
+    _errors(spectrum, band, density, errors)
+    for k in range(len(gains)):
+        gains[k] = cell * errors[np.int32(k * step) & (_GRID - 1)]
+
+
+@subroutine
 def _errors(spectrum: Real, band: Integers, density: Real, out: Real) -> float:
     """Fill `out`, (_GRID,), with 1 / (1 + folded), and return its mean."""
     total = 0.0
@@ -73,13 +83,6 @@ def _errors(spectrum: Real, band: Integers, density: Real, out: Real) -> float:
     return total / _GRID
 
 
-@kernel
-def _scale_bins(errors: Real, cell: float, step: float, spectrum: Complex) -> None:
-    for k in range(len(spectrum)):
-        gain = np.float32(cell * errors[int(k * step) & (_GRID - 1)])
-        spectrum[k] = complex(gain * spectrum[k].real, gain * spectrum[k].imag)
-
-
 @lru_cache(maxsize=64)
 def _on_grid(chip_samples: float, chips: int, lobes: int) -> tuple[Real, Real]:
     frequencies = (np.arange(_GRID * lobes) + 0.5) / (_GRID * chips * chip_samples)
@@ -91,11 +94,3 @@ def cell_spectrum(frequencies: Real, chip_samples: float, chips: int) -> Real:
     turns = np.outer(frequencies * chip_samples + 0.5, np.arange(chips))
     comb = np.abs(np.exp(2j * np.pi * turns).sum(axis=1)) ** 2
     return chip_samples / chips * np.sinc(frequencies * chip_samples) ** 2 * comb
-
-
-@lru_cache(maxsize=1024)
-def equaliser_for(
-    chip_samples: float, cycles: int, length: int, edges: tuple[int, ...]
-) -> Equaliser:
-    """Return a shared Equaliser."""
-    return Equaliser(chip_samples, cycles, length, np.array(edges))

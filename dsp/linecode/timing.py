@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from dsp.arrays import Bits, Real
-from dsp.jit import kernel
+from dsp.jit import subroutine
 
 _PHASES = 3  # trial starts to a chip
 _RATE_STEP_CHIPS = 0.6  # how far neighbouring trial rates part over the search window
@@ -21,7 +21,7 @@ _WANDER = 0.025  # how far a stock tag's rate may move within a reply
 _SEARCH_BITS = 48  # data bits that help the preamble to place the burst
 
 
-@kernel
+@subroutine
 def integral_to(sums: Real, position: float) -> float:
     """Integrate the signal up to `position`. It counts as zero beyond its ends."""
     last = len(sums) - 2.0
@@ -32,7 +32,7 @@ def integral_to(sums: Real, position: float) -> float:
     return below + (position - whole) * (sums[np.uint64(whole + 1)] - below)
 
 
-@kernel
+@subroutine
 def find_edges(
     sums: Real,
     cycles: int,
@@ -85,7 +85,7 @@ def find_edges(
     return trials
 
 
-@kernel
+@subroutine
 def _best_shift(
     ends: Real, cycles: int, signs: Real, window: int, shifts: int, tilt: float, work: Real
 ) -> tuple[int, float, float]:
@@ -120,7 +120,7 @@ def _best_shift(
     return best, best_score, best_match
 
 
-@kernel
+@subroutine
 def _search(
     sums: Real,
     cycles: int,
@@ -155,7 +155,7 @@ def _search(
     return best_start, best_period, amplitude, trials
 
 
-@kernel
+@subroutine
 def _realign(
     sums: Real,
     cycles: int,
@@ -176,7 +176,7 @@ def _realign(
     return _best_shift(ends, cycles, signs, window, shifts, 0.0, work)[0] - early
 
 
-@kernel
+@subroutine
 def _lateness(
     sums: Real,
     cycles: int,
@@ -219,7 +219,7 @@ def _lateness(
     return (late if abs(late) < period else 0.0), int(seen)
 
 
-@kernel
+@subroutine
 def _headroom(sums: Real, cycles: int, start: float, period: float, amplitude: float) -> float:
     """Return by what factor, from 1 to 100, Miller's pilot is above the weakest useful signal."""
     noise, count = 0.0, 8 * cycles - 10
@@ -233,7 +233,7 @@ def _headroom(sums: Real, cycles: int, start: float, period: float, amplitude: f
     return min(factor, 100.0) if factor > 1.0 else 1.0
 
 
-@kernel
+@subroutine
 def _track(
     sums: Real,
     cycles: int,

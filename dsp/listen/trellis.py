@@ -9,10 +9,10 @@ amplitude for each of its two tones, and both turn from bit to bit by a law that
 import numpy as np
 
 from dsp.arrays import Complex, Integers
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 
-@kernel
+@subroutine
 def _evidence(belief: Complex, last: int, work: Complex) -> float:
     """Return e^H J^-1 e - log det J for `belief`, which is J with e as one more column.
 

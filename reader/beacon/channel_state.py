@@ -16,6 +16,7 @@ from dsp.channel.rank_one import fit_rank_one
 from dsp.channel.tracking import ChannelTracker
 from dsp.design.detectors import Detection
 from dsp.design.problem import Problem
+from dsp.linear_algebra import invert
 from hw_configs import Config
 from reader.core.results import Fault
 
@@ -145,8 +146,9 @@ class ChannelState:
             return self._presence.covariance, self._phase_noise / math.sqrt(length) * samples, 0.0
         if step not in self._noise_models:
             models = [one.model(samples, layout.code.cycles) for one in self._disturbances]
-            inverse, *phases = (sum(values) / len(models) for values in zip(*models, strict=True))
-            self._noise_models[step] = np.linalg.inv(inverse), phases[0], phases[1]
+            matrix, *phases = (sum(values) / len(models) for values in zip(*models, strict=True))
+            invert(matrix, 0.0)
+            self._noise_models[step] = matrix, phases[0], phases[1]
         return self._noise_models[step]
 
     def predict(self, after_blocks: float) -> Prediction:

@@ -104,7 +104,7 @@ class Diagnosis:
             yield None
             bands = Bands(parts, 0.5, min(self._layout.turn_guard, len(span) // 4))
             yield None
-        spectra, antennas = bands.spectra, len(bands.spectra) // 2
+        spectra, antennas = bands.spectra, len(bands.bins) // 2
         if antennas > MOST_ANTENNAS:
             spectra = spectra[np.r_[:MOST_ANTENNAS, antennas : antennas + MOST_ANTENNAS]]
         spectrum = Spectrum(spectra, bands.length, self._carrier)

@@ -59,8 +59,7 @@ class TurnDetector:
         """Take in a stretch of carrier in which no tag speaks."""
         parts, _ = self._without_ambient(span, 0)
         if self._whitens:
-            bands = self._bands(parts)
-            self._note(bands, bands.covariances(), precoder, span)
+            self._note(self._bands(parts), precoder, span)
 
     def __call__(
         self, span: range, precoder: Complex, expected: Expected, detector: Complex
@@ -107,7 +106,7 @@ class TurnDetector:
         bursts = whitened.separate(expected, self._planned, cancel=self._scheme.cancellation)
         # A tag that was not decoded is still in the samples, and is no disturbance to itself.
         if self._block >= self._measure_at and (bursts.present.all() or not bursts.present.any()):
-            self._note(whitened.bands, whitened.covariances, precoder, span)
+            self._note(whitened.bands, precoder, span)
         return bursts
 
     def _without_ambient(self, span: range, slowest_chip_samples: float) -> tuple[Real, int]:
@@ -128,9 +127,9 @@ class TurnDetector:
         taper = min(layout.turn_guard - layout.settle_samples, parts.shape[1] // 4)
         return Bands(parts, self._highest, taper)
 
-    def _note(self, bands: Bands, covariances: Complex, precoder: Complex, span: range) -> None:
+    def _note(self, bands: Bands, precoder: Complex, span: range) -> None:
         # The first turn is the longest.
-        if self.disturbance is None and np.isfinite(covariances).all():
+        if self.disturbance is None and np.isfinite(covariances := bands.covariances()).all():
             margin = self._layout.settle_samples
             inner = range(span.start + margin, span.stop - margin)
             self.disturbance = Disturbance(bands, covariances, self._ambient, precoder, inner)

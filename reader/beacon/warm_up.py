@@ -155,7 +155,8 @@ def _band_by_band() -> None:
     parts, expected = _burst()
     detector = WhitenedDetector(Bands(parts, 0.5, 0), layout_for(Config()), 1, refit=True)
     detector.separate(expected, np.inf, cancel=True)
-    Disturbance(detector.bands, detector.covariances, _ONE, _ONE[0], range(0)).inverses  # noqa: B018
+    bands = detector.bands
+    Disturbance(bands, bands.covariances(), _ONE, _ONE[0], range(0)).model(2.0, 1)
 
 
 def _slots() -> None:

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from dsp.arrays import Complex, Real
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 _GROUP = 8  # taps that the kernel applies in one pass
 _CHUNK = 1024  # numbers, so that the passes stay in the nearest cache
@@ -100,7 +100,7 @@ def _board_fir() -> Real:
     return taps / taps.sum()
 
 
-@kernel
+@subroutine
 def _accumulate(parts: Real, taps: Real, out: Real) -> None:
     """Add one filtered row of interleaved I and Q to `out`. The oldest tap comes first."""
     for i in range(0, len(taps), _GROUP):
@@ -111,13 +111,13 @@ def _accumulate(parts: Real, taps: Real, out: Real) -> None:
             out[t] += early + e * x[t + 8] + f * x[t + 10] + g * x[t + 12] + h * x[t + 14]
 
 
-@kernel
+@subroutine
 def _copy(source: Real, target: Real, count: int) -> None:
     for t in range(count):  # Numba's slice assignment is several times slower
         target[t] = source[t]
 
 
-@kernel
+@subroutine
 def _advance(line: Real, past: Real, new: Real) -> None:
     """Put `past` and `new` into `line`, and keep its end as the past."""
     _copy(past, line, len(past))

@@ -7,7 +7,7 @@ them Gaussian. Its logarithm and sine are polynomials, because those run on vect
 import numpy as np
 
 from dsp.arrays import Integers, Real
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 _F = np.float32
 _SQRT_HALF_BITS = 0x3F3504F3  # of a float32
@@ -61,7 +61,7 @@ def box_muller(words: Integers, out: Real) -> None:
         out[2 * t], out[2 * t + 1] = radius * cosine, radius * sine
 
 
-@kernel
+@subroutine
 def half_circle(angle: np.float32) -> tuple[np.float32, np.float32]:
     """Return the cosine and the sine of a float32 within pi / 2 of zero, by Taylor's series."""
     x = angle * angle
@@ -71,7 +71,7 @@ def half_circle(angle: np.float32) -> tuple[np.float32, np.float32]:
     return cosine, angle * (_F(1) + x * (_F(-1 / 6) + x * (_F(1 / 120) + x * odd)))
 
 
-@kernel
+@subroutine
 def _log(value: np.float32) -> np.float32:
     """Split a float32 into 2^e m, with m near 1, and sum the series of 2 artanh for log m."""
     bits = _F(value).view(np.int32)

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from compiled import compiled
 
-from dsp.linear_algebra import invert, reject_strong
+from dsp.linear_algebra import diagonalise, invert, reject_strong
 
 
 def covariance(rng, levels):
@@ -25,8 +26,21 @@ def test_strong_directions_are_weighted_as_an_eigendecomposition_would(strong):
     for _ in range(20):
         levels = np.r_[strong, rng.uniform(0.5, 1.5, 8 - len(strong))]
         matrix, directions = covariance(rng, 3e-9 * levels)
-        reject_strong(matrix, 3e-9, 2.0, out)
+        compiled(reject_strong)(matrix, 3e-9, 2.0, out)
         plain = (directions / np.where(levels > 2, levels, 1)) @ directions.conj().T
         np.testing.assert_allclose(out, plain, atol=0.01)
         # What gets through is no more than the noise, however strong the disturbance.
         assert np.linalg.eigvalsh(out @ matrix @ out).max() < 1.6 * 3e-9
+
+
+@pytest.mark.parametrize("size", [1, 2, 8, 16])
+@pytest.mark.parametrize("dead", [0, 1])
+def test_the_eigenvalues_are_numpys(size, dead):
+    rng = np.random.default_rng(size)
+    matrix = covariance(rng, 10 ** rng.uniform(-12, -4, size))[0].real.copy()
+    matrix[:dead] = matrix[:, :dead] = 0
+    diagonal, directions = matrix.copy(), np.eye(size)
+    compiled(diagonalise)(diagonal, directions, size)
+    levels = diagonal.diagonal()
+    np.testing.assert_allclose(np.sort(levels), np.linalg.eigvalsh(matrix), 1e-6, 1e-19)
+    np.testing.assert_allclose(directions.T * levels @ directions, matrix, atol=1e-7 * levels.max())

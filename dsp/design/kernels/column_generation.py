@@ -7,7 +7,7 @@ from dsp.arrays import Integers, Real
 from dsp.design.kernels import linear_algebra as la
 from dsp.design.kernels import linear_programme as lp
 from dsp.design.kernels import objective
-from dsp.design.kernels.compiling import Out, inlined, subroutine
+from dsp.design.kernels.compiling import Out, inlined
 from dsp.design.kernels.linear_algebra import TINY, abs2
 from dsp.design.kernels.linear_programme import Groups, Rules, Schedule, Simplex
 from dsp.design.kernels.mmse_detector import Group
@@ -15,6 +15,7 @@ from dsp.design.kernels.objective import MAX_MIN_MARGIN, RateTable, rate_at, ste
 from dsp.design.kernels.precoder_ascent import Solver, Stop, ascend, uniform
 from dsp.design.kernels.whitening import TAGS, Link
 from dsp.design.kernels.work import recruiting_work
+from dsp.jit import subroutine
 
 FREE, TAKEN, TRIED = range(3)
 USELESS_OVERHEAD = 0.95  # a group that would lose more of the block is not sent

@@ -14,7 +14,7 @@ import numba
 import numpy as np
 
 from dsp.arrays import Complex, Integers, Real
-from dsp.jit import FASTMATH, Function
+from dsp.jit import Function
 
 _Argument = TypeVar("_Argument")
 Out = Annotated[_Argument, "is written"]
@@ -23,12 +23,6 @@ Ref = Sequence
 
 _ELEMENTS: dict[Any, type] = {Complex: np.complex128, Real: np.float64, Integers: np.int64}
 _ALIGNMENT = 32  # bytes; vector instructions are a fifth slower on arrays that straddle it
-
-
-def subroutine(function: Function) -> Function:
-    """Compile `function` for kernels alone to call: not Python. It may not allocate."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(fastmath=FASTMATH, error_model="numpy", **options)(function))
 
 
 def inlined(function: Function) -> Function:

@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from dsp.arrays import Complex
-from dsp.design.kernels.compiling import Out, subroutine
+from dsp.design.kernels.compiling import Out
+from dsp.jit import subroutine
 
 TINY = 1e-30  # keeps a power or an SINR away from zero, where a division or a log would fail
 _LEAST_PIVOT = 1e-14  # of its diagonal entry; anything smaller is rounding

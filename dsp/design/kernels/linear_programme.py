@@ -11,12 +11,13 @@ from typing import Annotated
 
 from dsp.arrays import Integers, Real
 from dsp.design.kernels import linear_algebra as la
-from dsp.design.kernels.compiling import Out, subroutine
+from dsp.design.kernels.compiling import Out
 from dsp.design.kernels.mmse_detector import Group
 from dsp.design.kernels.objective import RateTable
 from dsp.design.kernels.precoder_ascent import Solver
 from dsp.design.kernels.whitening import MAX_TAGS, TAGS
 from dsp.design.kernels.work import pivot_work
+from dsp.jit import subroutine
 
 SHARE, TOGETHER, ONE_AT_A_TIME = range(3)
 MAX_COLUMNS = 10 * MAX_TAGS

@@ -8,11 +8,12 @@ from dsp.arrays import Integers
 from dsp.design.kernels import linear_algebra as la
 from dsp.design.kernels import linear_programme as lp
 from dsp.design.kernels.column_generation import FREE, TAKEN, Pricing, grow
-from dsp.design.kernels.compiling import Out, inlined, subroutine
+from dsp.design.kernels.compiling import Out, inlined
 from dsp.design.kernels.linear_programme import Groups, Rules, Schedule
 from dsp.design.kernels.precoder_ascent import Solver, uniform
 from dsp.design.kernels.whitening import Link
 from dsp.design.kernels.work import packing_work
+from dsp.jit import subroutine
 
 _MET = 0.999  # of a demand; what is missing then is not worth another group
 

@@ -12,10 +12,10 @@ from typing import Annotated
 
 from dsp.arrays import Complex, Integers, Real
 from dsp.design.kernels import linear_algebra as la
-from dsp.design.kernels.compiling import Out, Ref, subroutine
+from dsp.design.kernels.compiling import Out, Ref
 from dsp.design.kernels.linear_algebra import TINY, abs2
 from dsp.design.kernels.whitening import ANTENNAS, MAX_DISTURBANCES, TAGS, Link
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 SOURCES = TAGS + MAX_DISTURBANCES
 EPSILON = 1e-16  # the least that 1 - x resolves in doubles

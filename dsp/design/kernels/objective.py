@@ -9,10 +9,11 @@ from typing import Annotated
 
 from dsp.arrays import Complex, Real
 from dsp.design.kernels import linear_algebra as la
-from dsp.design.kernels.compiling import Out, subroutine
+from dsp.design.kernels.compiling import Out
 from dsp.design.kernels.linear_algebra import TINY, abs2
 from dsp.design.kernels.mmse_detector import EPSILON, SOURCES, Group, Mmse, mmse_filter
 from dsp.design.kernels.whitening import ANTENNAS, TAGS, Link
+from dsp.jit import subroutine
 
 # A group's goal.
 MAX_MIN_MARGIN = 0  # each tag scores log(SINR / need)

@@ -10,14 +10,14 @@ from typing import Annotated, NamedTuple
 
 from dsp.arrays import Complex
 from dsp.design.kernels import linear_algebra as la
-from dsp.design.kernels.compiling import Out, subroutine
+from dsp.design.kernels.compiling import Out
 from dsp.design.kernels.linear_algebra import abs2
 from dsp.design.kernels.mmse_detector import Group, Mmse, receive
 from dsp.design.kernels.objective import MAX_SUM_RATE, RateTable, Scores, add_gradient, score
 from dsp.design.kernels.quadratic_programme import Programme, solve_dual
 from dsp.design.kernels.whitening import ANTENNAS, Link
 from dsp.design.kernels.work import linearisation_work, reception_work
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 NO_POWER = 1e-200  # a precoder this weak has no direction that can be trusted
 _NEAR_LIMIT = 0.3  # a limit that is less used than this will not bind within one step

@@ -5,14 +5,14 @@ from typing import Annotated, NamedTuple
 
 from dsp.arrays import Complex, Integers, Real
 from dsp.design.kernels import linear_algebra as la
-from dsp.design.kernels.compiling import Out, Ref, inlined, subroutine
+from dsp.design.kernels.compiling import Out, Ref, inlined
 from dsp.design.kernels.linear_algebra import TINY, abs2
 from dsp.design.kernels.mmse_detector import Group
 from dsp.design.kernels.objective import MAX_MIN_MARGIN, RateTable
 from dsp.design.kernels.precoder_ascent import NO_POWER, Solver, Stop, ascend, uniform
 from dsp.design.kernels.whitening import ANTENNAS, TAGS, Link
 from dsp.design.kernels.work import start_work
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 _MAX_STARTS = 32
 # A start's fit is regularised by an amount that is drawn around this, over so many nepers, so that

@@ -8,10 +8,11 @@ import math
 from typing import Annotated
 
 from dsp.arrays import Complex, Integers, Real
-from dsp.design.kernels.compiling import Out, subroutine
+from dsp.design.kernels.compiling import Out
 from dsp.design.kernels.linear_algebra import TINY
 from dsp.design.kernels.whitening import ANTENNAS, LIMITS, TAGS
 from dsp.design.kernels.work import active_set_work
+from dsp.jit import subroutine
 
 _ROWS = TAGS + LIMITS + 1
 _LEAST_PIVOT = 1e-9  # of its diagonal entry; rows are dependent when tags outnumber dimensions

@@ -4,9 +4,10 @@ import math
 from typing import Annotated
 
 from dsp.arrays import Flags, Integers, Real
-from dsp.design.kernels.compiling import Out, subroutine
+from dsp.design.kernels.compiling import Out
 from dsp.design.kernels.linear_programme import MOST_OVERHEAD, TOGETHER, Groups, Rules, Schedule
 from dsp.design.kernels.whitening import TAGS
+from dsp.jit import subroutine
 
 # A tag up to 3 dB below the slowest step may still get packets through. Such tags take turns at a
 # share too small to hurt the others, if its overheads leave a fifth of it for data.

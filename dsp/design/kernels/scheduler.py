@@ -8,7 +8,7 @@ from dsp.design.kernels import column_generation as cg
 from dsp.design.kernels import linear_algebra as la
 from dsp.design.kernels import linear_programme as lp
 from dsp.design.kernels.column_generation import Pricing, add_column, copy_served, set_rates
-from dsp.design.kernels.compiling import Out, Ref, inlined, subroutine
+from dsp.design.kernels.compiling import Out, Ref, inlined
 from dsp.design.kernels.linear_algebra import abs2
 from dsp.design.kernels.linear_programme import Groups, Rules, Schedule, Simplex
 from dsp.design.kernels.local_search import break_up, pack
@@ -18,7 +18,7 @@ from dsp.design.kernels.precoder_ascent import Solver, Stop, ascend
 from dsp.design.kernels.precoder_search import FEW, MANY, Search, Starts, matched_beam, search
 from dsp.design.kernels.round_robin import Turns, choose_turns
 from dsp.design.kernels.whitening import Link
-from dsp.jit import kernel
+from dsp.jit import kernel, subroutine
 
 _SIMILAR = 0.85  # the channels' mean squared correlation, above which the last f is a good start
 _EVALUATE = Stop(0, 0.0)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from dsp.arrays import Complex, Real
 from dsp.design.kernels import linear_algebra as la
-from dsp.design.kernels.compiling import Out, Ref, subroutine
-from dsp.jit import kernel
+from dsp.design.kernels.compiling import Out, Ref
+from dsp.jit import kernel, subroutine
 
 MAX_ANTENNAS, MAX_TAGS, MAX_DISTURBANCES = 32, 64, 8
 # Arrays are padded, because a stride of a power of two maps every row to the same cache sets.

@@ -4,7 +4,7 @@ A kernel cannot read a clock, so it counts its work to keep to a budget. The coe
 be roughly right, since `time_budget` learns how long a unit takes. N antennas serve K of M tags.
 """
 
-from dsp.design.kernels.compiling import subroutine
+from dsp.jit import subroutine
 
 
 @subroutine

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from draws import gaussian
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -11,10 +12,6 @@ from dsp.beacon.interfaces import find_call, transmitter_for
 from dsp.beacon.messages import Call, Turn
 from hw_configs import load_config
 from reader.core.layouts import layout_for
-
-
-def gaussian(rng, *shape):
-    return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
 
 
 def frame_of(antennas, call, tones=False):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from draws import gaussian
 
 from dsp.channel.subcarriers import SubcarrierEstimator
 from dsp.channel.whitened_slots import WhitenedSlotEstimator
@@ -9,10 +10,6 @@ from dsp.channel.whitened_slots import WhitenedSlotEstimator
 N, TAGS, WINDOW, NOISE, BLOCKS = 4, 3, 256, 0.1, 25
 CYCLES = np.arange(9, 27, 2)
 BEAMS = np.fft.fft(np.eye(N)) / np.sqrt(N)
-
-
-def gaussian(rng, *shape):
-    return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
 
 
 class Room:

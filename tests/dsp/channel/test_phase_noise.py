@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from draws import gaussian
 from scipy.signal import lfilter
 
 from dsp import orthogonal_pilots, tag_preamble
@@ -7,10 +8,6 @@ from dsp.channel.least_squares import Estimator
 from dsp.channel.phase_noise import PhaseNoiseFilter
 
 POLE, NOISE = 0.73, 1e-7
-
-
-def gaussian(rng, *shape):
-    return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
 
 
 def scene(rng, antennas, rms_rad):
