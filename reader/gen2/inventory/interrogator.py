@@ -56,6 +56,7 @@ class Interrogator:
         self._lost = False
         self._mixer_start = 0  # of the pieces; it keeps the phase running from one to the next
         self.frequency_hz, self.clipped = config.radio.frequency_hz, False
+        self.rx_gain_db = config.radio.rx_gain_db  # of the latest capture
         self.tuning: int | None = None
         self.chain_ratios: Complex | None = None
         self.frame_s = _STREAM_FRAME_S if self.abilities.streaming else _BOARD_FRAME_S
@@ -248,6 +249,8 @@ class Interrogator:
         self.clipped, self._follows_on = self.clipped or capture.clipped, capture.follows_on
         self.frequency_hz = capture.frequency_hz or self.frequency_hz
         self.chain_ratios = capture.chain_ratios
+        if capture.rx_gain_db is not None:
+            self.rx_gain_db = capture.rx_gain_db
         if math.isnan(self.began_s):
             self.began_s = capture.time_s
         self.now_s = capture.time_s + count / self.rate_hz

@@ -102,9 +102,7 @@ class Feed:
                 self._stopping.wait(origin_s + end_s - time.monotonic())
             self._heard.update(read.name for read in reads)
             self._heard.intersection_update(self._tags)
-            # A board chooses its own gain.
-            gain_db = getattr(watch.radio, "conditions", self._config.radio).rx_gain_db
-            self._put(Batch(end_s, [self._sighting(read, gain_db) for read in reads]))
+            self._put(Batch(end_s, [self._sighting(read, watch.rx_gain_db) for read in reads]))
 
     def _put(self, item: Batch | Exception) -> None:
         while True:

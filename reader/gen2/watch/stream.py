@@ -88,6 +88,11 @@ class Watch:
         return 0.0 if math.isnan(self._start_s) else self._interrogator.now_s - self._start_s
 
     @property
+    def rx_gain_db(self) -> float:
+        """The receive gain of the latest reads. A board may choose its own."""
+        return self._interrogator.rx_gain_db
+
+    @property
     def faults(self) -> Counter[str]:
         """Counts by name."""
         return self._interrogator.faults

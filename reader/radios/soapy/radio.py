@@ -111,6 +111,7 @@ class SoapyRadio(Radio):
             chain_ratios=self._chain_ratios,
             follows_on=self._captures > 1 and not lost,
             frequency_hz=control.tuned_hz,
+            rx_gain_db=self._levels.gain_db,
             faults=tuple(fault for fault in fresh if fault is not Fault.LOST_SAMPLES),
         )
 
