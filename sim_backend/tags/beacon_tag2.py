@@ -1,5 +1,7 @@
 """A programmable tag that follows the beacon of air interface 2, on its own clock."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from dsp.beacon import discovery_messages
@@ -7,7 +9,7 @@ from dsp.beacon.air2 import messages, pulses
 from dsp.beacon.air2.layout import UNIT_RANGE_CHIPS
 from dsp.beacon.air2.messages import CallFields, Setup, SoundingKind
 from dsp.beacon.discovery_messages import Assign, Hush, Message, Survey
-from dsp.beacon.messages import Turn, unpack
+from dsp.beacon.messages import Turn
 from dsp.channel.preamble import tag_preamble
 from sim_backend.tags.programmable import ProgrammableTag
 
@@ -16,6 +18,11 @@ _END_UNITS = 2.5  # from a message's last rise to its end
 _MEMORY_SAMPLES = 2**22  # without a message, after which the setup, the plan and the lease end
 _LONGEST_MESSAGE_BITS = 2**13
 _TYPE_BITS = 4  # after which the length of a message of discovery is known
+
+
+@lru_cache(maxsize=64)  # every tag hears the same call
+def _read_call(bits: tuple[int, ...]) -> tuple[CallFields | None, int]:
+    return messages.decode_call(bits), pulses.message_units(bits)
 
 
 class BeaconTag2(ProgrammableTag):
@@ -60,7 +67,7 @@ class BeaconTag2(ProgrammableTag):
 
     def _take(self, bits: list[int], end: float) -> bool:
         """Act on `bits` if they are a whole message that ends at `end`. Return whether to stop."""
-        (kind,) = unpack(bits, (messages.KIND_BITS,))
+        kind = 2 * bits[0] + bits[1]
         if kind == messages.PLAN:
             return self._take_plan(bits, end)
         if kind == messages.DISCOVERY:
@@ -71,8 +78,9 @@ class BeaconTag2(ProgrammableTag):
             return True
         if len(bits) < messages.call_bits(kind):
             return False
-        if call := messages.decode_call(bits):
-            self._follow(call, pulses.message_units(bits), end)
+        call, units = _read_call(tuple(bits))
+        if call:
+            self._follow(call, units, end)
         return True
 
     def _take_plan(self, bits: list[int], end: float) -> bool:
@@ -138,13 +146,13 @@ class BeaconTag2(ProgrammableTag):
         if setup.sounding == SoundingKind.SUBCARRIERS:
             half_cycles = 2 * setup.cycles(setup.subcarrier(number, serial))
             count = setup.sounding_samples * half_cycles // setup.period
-            states = 1.0 - np.arange(count) % 2
-            times = np.arange(count + 1.0) * setup.period / half_cycles
+            states = np.frombuffer(bytearray(b"\1\0" * count), np.uint8, count)
+            self._switch(states, end, setup.settle, setup.period / half_cycles)
         else:
             tags = setup.last_tag + 1
             states = tag_preamble(tags, coded=setup.sounding == SoundingKind.CODED)[1:, number]
-            times = setup.sounding_samples + np.arange(-tags, 1.0) * setup.period
-        self._switch(states.astype(np.uint8), end, setup.settle + times)
+            offset = setup.settle + setup.sounding_samples - tags * setup.period
+            self._switch(states.astype(np.uint8), end, offset, setup.period)
 
     def _speak(
         self, turns: tuple[Turn, ...], setup: Setup, origin: float, first: int, room: int

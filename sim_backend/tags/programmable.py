@@ -10,6 +10,7 @@ from dsp.beacon.discovery_messages import Assign, Survey
 from dsp.beacon.layout import RATE_STEPS, Layout
 from dsp.beacon.packets import OVERHEAD_BYTES, encode_packets
 from dsp.linecode.demodulator import render
+from dsp.linecode.encoder import encode_bytes
 from sim_backend.tags.detector import EnvelopeDetector
 from sim_backend.tags.traits import made_up_epc, made_up_payload
 
@@ -86,12 +87,13 @@ class ProgrammableTag(ABC):
 
         state = np.zeros(count, np.float32)
         for chips, edges in self._switching:
-            first, last = max(0, int(edges[0] - start)), min(count, int(edges[-1] - start) + 1)
+            first = max(0, int(edges.item(0) - start))
+            last = min(count, int(edges.item(-1) - start) + 1)
             if first < last:
                 piece = np.empty(last - first, np.float32)
                 render(chips, edges - (start + first), piece)
                 state[first:last] += piece
-        self._switching = [item for item in self._switching if item[1][-1] > start + count]
+        self._switching = [item for item in self._switching if item[1].item(-1) > start + count]
         return state
 
     def _stop_sending(self, time: float) -> None:
@@ -100,9 +102,12 @@ class ProgrammableTag(ABC):
             (chips, np.minimum(edges, time + self._delay)) for chips, edges in self._switching
         ]
 
-    def _switch(self, states: Bits, origin: float, times: Real) -> None:
-        """Go through `states`, which change at `times` of the tag's own clock after `origin`."""
-        self._switching.append((states, origin + self._delay + times * self._tick))
+    def _switch(self, states: Bits, origin: float, offset: float, pitch: float) -> None:
+        """Go through `states`, from `offset` after `origin` on, by the tag's own clock."""
+        edges = np.arange(len(states) + 1.0)
+        edges *= pitch * self._tick
+        edges += origin + self._delay + offset * self._tick
+        self._switching.append((states, edges))
 
     def _answer_survey(self, survey: Survey, end: float) -> None:
         self._hushed = self._hushed and not survey.fresh
@@ -125,6 +130,6 @@ class ProgrammableTag(ABC):
 
     def _send(self, data: bytes, origin: float, offset: int, step: int) -> None:
         """Send a burst, from `offset` samples of the tag's own clock after `origin`."""
-        chips = self._layout.code.encode(np.unpackbits(np.frombuffer(data, np.uint8)))
-        times = offset + np.arange(len(chips) + 1) * self._layout.chip_samples * RATE_STEPS[step]
-        self._switch(chips, origin, times)
+        layout = self._layout
+        pitch = layout.chip_samples * RATE_STEPS[step]
+        self._switch(encode_bytes(layout.code, data), origin, offset, pitch)

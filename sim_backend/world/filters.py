@@ -6,8 +6,9 @@ import numpy as np
 
 from dsp.arrays import Complex, Real
 from dsp.jit import kernel, subroutine
+from dsp.lanes import WIDTH, load, store
 
-_GROUP = 8  # taps that the kernel applies in one pass
+_STRIDE = 8 * WIDTH  # numbers whose sums are kept in registers
 _CHUNK = 1024  # numbers, so that the passes stay in the nearest cache
 
 _RECEIVE_TAPS = 16
@@ -34,8 +35,7 @@ class Fir:
     """
 
     def __init__(self, taps: Real | Complex, rows: int) -> None:
-        padding = [(0, 0)] * (taps.ndim - 1) + [(-taps.shape[-1] % _GROUP, 0)]
-        backwards = np.pad(taps[..., ::-1], padding)
+        backwards = taps[..., ::-1]
         if taps.ndim > 1:  # (a + jb) x is a x + b (jx)
             backwards = np.concatenate((backwards.real, backwards.imag), axis=1)
         self._taps = np.ascontiguousarray(backwards.real, np.float32)
@@ -101,14 +101,24 @@ def _board_fir() -> Real:
 
 
 @subroutine
-def _accumulate(parts: Real, taps: Real, out: Real) -> None:
-    """Add one filtered row of interleaved I and Q to `out`. The oldest tap comes first."""
-    for i in range(0, len(taps), _GROUP):
-        x = parts[2 * i :]
-        a, b, c, d, e, f, g, h = taps[i : i + _GROUP]
-        for t in range(len(out)):
-            early = a * x[t] + b * x[t + 2] + c * x[t + 4] + d * x[t + 6]
-            out[t] += early + e * x[t + 8] + f * x[t + 10] + g * x[t + 12] + h * x[t + 14]
+def _accumulate(parts: Real, taps: Real, count: int, out: Real) -> None:
+    """Add one filtered row of interleaved I and Q to `out`. The oldest tap comes first.
+
+    Both must have room up to a multiple of _STRIDE beyond the `count` numbers that are wanted.
+    """
+    for t in range(0, count, _STRIDE):
+        a, b = load(out, t, t + 8), load(out, t + 16, t + 24)
+        c, d = load(out, t + 32, t + 40), load(out, t + 48, t + 56)
+        for i in range(len(taps)):
+            at, tap = t + 2 * i, taps[i]
+            a += load(parts, at, at + 8) * tap
+            b += load(parts, at + 16, at + 24) * tap
+            c += load(parts, at + 32, at + 40) * tap
+            d += load(parts, at + 48, at + 56) * tap
+        store(out, t, t + 8, a)
+        store(out, t + 16, t + 24, b)
+        store(out, t + 32, t + 40, c)
+        store(out, t + 48, t + 56, d)
 
 
 @subroutine
@@ -125,20 +135,28 @@ def _advance(line: Real, past: Real, new: Real) -> None:
     _copy(line[len(new) :], past, len(past))
 
 
+@subroutine
+def _deliver(sums: Real, out: Real) -> None:
+    """Copy the first `sums` to `out`, and clear them all."""
+    _copy(sums, out, len(out))
+    for t in range(len(sums)):
+        sums[t] = 0
+
+
 @kernel
 def _filter(parts: Real, taps: Real, past: Real, out: Real) -> None:
-    line = np.empty(past.shape[1] + _CHUNK, np.float32)
+    line, sums = np.zeros(past.shape[1] + _CHUNK, np.float32), np.zeros(_CHUNK, np.float32)
     for n in range(len(out)):
         for start in range(0, parts.shape[1], _CHUNK):
-            _advance(line, past[n], parts[n, start : start + _CHUNK])
-            sums = out[n, start : start + _CHUNK]
-            sums[:] = 0
-            _accumulate(line, taps, sums)
+            new = parts[n, start : start + _CHUNK]
+            _advance(line, past[n], new)
+            _accumulate(line, taps, len(new), sums)
+            _deliver(sums, out[n, start : start + _CHUNK])
 
 
 @kernel
 def _mix(parts: Real, taps: Real, past: Real, out: Real) -> None:
-    rows = len(parts)
+    rows, sums = len(parts), np.zeros(_CHUNK, np.float32)
     lines = np.zeros((2 * rows, past.shape[1] + _CHUNK), np.float32)  # x, and then j x
     for start in range(0, parts.shape[1], _CHUNK):
         for n in range(rows):
@@ -147,7 +165,6 @@ def _mix(parts: Real, taps: Real, past: Real, out: Real) -> None:
             for t in range(len(line) // 2):
                 turned[2 * t], turned[2 * t + 1] = -line[2 * t + 1], line[2 * t]
         for m in range(len(out)):
-            sums = out[m, start : start + _CHUNK]
-            sums[:] = 0
             for n in range(2 * rows):
-                _accumulate(lines[n], taps[m, n], sums)
+                _accumulate(lines[n], taps[m, n], min(_CHUNK, parts.shape[1] - start), sums)
+            _deliver(sums, out[m, start : start + _CHUNK])

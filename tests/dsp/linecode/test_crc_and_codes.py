@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsp.linecode import LineCode, crc5, crc16, crc16_bytes
+from dsp.linecode.encoder import encode_bytes
 
 
 def bits_of(text):
@@ -97,3 +98,13 @@ def test_bad_codes_and_bits_are_refused():
         LineCode(3)
     with pytest.raises(ValueError, match="0 and 1"):
         LineCode().encode([0, 2])
+
+
+@pytest.mark.parametrize("cycles", [1, 2, 4, 8])
+def test_bytes_are_encoded_as_their_bits_are(cycles):
+    code, rng = LineCode(cycles), np.random.default_rng(cycles)
+    for size in [0, *range(1, 40), 2000]:
+        data = rng.integers(256, size=size, dtype=np.uint8)
+        assert (
+            encode_bytes(code, data.tobytes()).tolist() == code.encode(np.unpackbits(data)).tolist()
+        )
