@@ -1,6 +1,7 @@
 """Kernels for matrices so small that a call of LAPACK would cost more than its work."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,7 @@ from dsp.jit import kernel, subroutine
 
 _POWER_STEPS = 8
 _CONVERGED = 1e-3  # the rise of a Rayleigh quotient in one step
-_MOST_SWEEPS, _DIAGONAL = (
-    12,
-    1e-16,
-)  # an entry's square, against the product of the two diagonal ones
+_MOST_SWEEPS = 12
 
 
 @kernel
@@ -45,6 +43,15 @@ def multiply(matrix: Complex, vector: Complex, out: Complex) -> float:
         out[i] = total
         form += vector[i].real * total.real + vector[i].imag * total.imag
     return form
+
+
+@subroutine
+def dot(left: Any, right: Any) -> Any:
+    """Return left^T right, for real or complex vectors, over the length of the first."""
+    total = left[0] * right[0]
+    for i in range(1, len(left)):
+        total += left[i] * right[i]
+    return total
 
 
 @subroutine
@@ -94,18 +101,19 @@ def reject_strong(covariance: Complex, floor: float, edge: float, out: Complex) 
 
 
 @subroutine
-def diagonalise(matrix: Real, directions: Real, size: int) -> None:
+def diagonalise(matrix: Real, directions: Real, size: int, tolerance: float) -> None:
     """Leave a symmetric matrix's eigenvalues on its diagonal, by Jacobi's rotations.
 
     The rows of `directions` are rotated alike, so from the identity they become the eigenvectors.
-    Only the first `size` rows and columns count.
+    Only the first `size` rows and columns count. An entry is left alone if its square is within
+    `tolerance` of the product of the two on the diagonal.
     """
     for _ in range(_MOST_SWEEPS):
         done = True
         for p in range(size):
             for q in range(p + 1, size):
                 upper, lower, off = matrix[p, p], matrix[q, q], matrix[p, q]
-                if not off * off > _DIAGONAL * abs(upper * lower):
+                if not off * off > tolerance * abs(upper * lower):
                     continue
                 done, gap = False, (lower - upper) / 2
                 tangent = off / (gap + math.copysign(math.sqrt(gap * gap + off * off), gap))

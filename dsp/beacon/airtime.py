@@ -20,6 +20,9 @@ _LAST_RESORT = 0.4
 # In samples. Its square wave has 0.2 cycles a sample, the carrier's offset up to 0.25, and a
 # radio's filter passes 0.45.
 _SHORTEST_CHIP = 2.5
+# Times the needed SINR, that tags must keep for a short chip to stay. The measured SINR leaves out
+# what the radio's filters smear from chip to chip.
+SHORT_CHIP_MARGIN = 1.3
 _DEVIATIONS = 5.0  # of the noise, from a sequence of chips to the nearest other, at the needed SINR
 _BEST_LOSS = 0.05  # of the packets, at a step's edge. To lose fewer costs more rate than it saves.
 
@@ -34,6 +37,12 @@ class Frame:
     designed_in: int | None = None  # the block on whose slots the precoders were designed
     pilot_gain: float = 1.0  # on the beacon's and the pilots' amplitude, where they would clip
     beacon: Complex | None = None  # its beam, (N,), if it has one and not just the first antenna
+
+    def with_turns(
+        self, call: Call, turns: tuple[Turn, ...], precoders: tuple[Complex, ...]
+    ) -> "Frame":
+        """Return a frame that is otherwise the same."""
+        return Frame(call, turns, precoders, self.designed_in, self.pilot_gain, self.beacon)
 
 
 def needed_sinr(layout: Layout) -> float:

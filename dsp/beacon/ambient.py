@@ -52,13 +52,16 @@ def blank_impulses(parts: Real) -> None:
     power, total = np.empty(parts.shape[1], np.float32), np.float32(0)
     for t in range(len(power)):
         power[t] = 0
-    for n in range(len(parts)):
-        row = parts[n]
-        for t in range(len(row)):
-            power[t] += row[t] * row[t]
-            total += row[t] * row[t]
-    limit = np.float32(_IMPULSE * total / len(power))
+    for n in range(0, len(parts), 2):
+        first, second = parts[n], parts[n + 1]
+        for t in range(len(power)):
+            power[t] += first[t] * first[t] + second[t] * second[t]
     for t in range(len(power)):
+        total += power[t]
+    limit, count = np.float32(_IMPULSE * total / len(power)), np.int32(0)
+    for t in range(len(power)):  # counting runs on vectors, and mostly finds none
+        count = np.int32(count + (power[t] > limit))
+    for t in range(len(power) if count else 0):
         if power[t] > limit:
             for n in range(len(parts)):
                 parts[n, t] = 0

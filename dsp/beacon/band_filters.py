@@ -18,7 +18,7 @@ _MOST_LOADING = 0.5
 _ROUNDING = 1e-6  # of a covariance's trace, for sums in single precision
 # The equaliser assumes at least this much noise, against the tag's strongest band. With less it
 # would flatten the chips' spectrum, for no gain in a tag that is this clear.
-_LEAST_NOISE_BLIND, _LEAST_NOISE_FITTED = 0.1, 0.02
+_LEAST_NOISE_BLIND, _LEAST_NOISE_FITTED = 0.3, 0.02
 _USUAL_EXCESS = 1.5  # of a band's energy over the code's spectrum, by chance
 _SIGNIFICANT = 1.5  # times what noise explains, for a band's response to differ from the mean
 

@@ -151,12 +151,14 @@ def combine(bins: Real, filters: Complex, edges: Integers, gains: Real, out: Rea
     There is a filter for each band, (B, 2N), and a gain for each of the first bins.
     """
     weights = np.empty(len(bins), np.complex64)
-    for k in range(len(out)):
-        out[k] = 0
+    used = min(len(gains), edges[-1]) // WIDTH * WIDTH
+    unused = out[used : len(out) - used]
+    for k in range(len(unused)):
+        unused[k] = 0
     for b in range(len(filters)):
         for i in range(len(bins)):
             weights[i] = filters[b, i].conjugate()
-        for k in range(edges[b], min(edges[b + 1], len(gains) - WIDTH + 1), WIDTH):
+        for k in range(edges[b], min(edges[b + 1], used), WIDTH):
             upper = lower = spread(0)
             for i in range(0, len(bins), 2):
                 upper += _at(bins, i, k) * weights[np.uint64(i)]

@@ -8,6 +8,7 @@ import numpy as np
 from dsp.arrays import Bits, Complex, Integers, Real
 from dsp.beacon.ambient import remove_drift
 from dsp.jit import kernel, subroutine
+from dsp.lanes import WIDTH, load, spread, store
 from dsp.linecode.demodulator import render
 
 # A long burst is fitted in parts, because it fades meanwhile. Shorter parts would do harm: each
@@ -16,7 +17,6 @@ _PART_CHIPS = 4096
 _SHAPE_CHIPS = 1024  # a shorter burst cannot show the shape of its edges
 _REACH = 2  # samples to each side of the filter that shapes them
 _TAPS = 2 * _REACH + 1
-_CHUNK = 1024  # samples, so that sums stay in the nearest cache
 
 
 @kernel
@@ -45,19 +45,23 @@ def predict_responses(
 @subroutine
 def project(parts: Real, first: int, last: int, weights: Complex, out: Real) -> None:
     """Fill `out[:, first:last]`, which is I and Q, with weights^H envelope."""
-    antennas = len(weights)
-    for start in range(first, last, _CHUNK):
-        stop = min(start + _CHUNK, last)
-        real, imag = out[0, start:stop], out[1, start:stop]
-        for t in range(len(real)):
-            real[t] = imag[t] = 0
+    antennas, size = len(weights), parts.shape[1]
+    gains, whole = np.empty(antennas, np.complex64), last - (last - first) % (2 * WIDTH)
+    for n in range(antennas):
+        gains[n] = weights[n].conjugate()
+    for t in range(first, whole, 2 * WIDTH):
+        early = late = spread(0)
         for n in range(antennas):
-            i, q = parts[n, start:stop], parts[antennas + n, start:stop]
-            a, b = np.float32(weights[n].real), np.float32(weights[n].imag)
-            for t in range(len(real)):
-                x, y = i[t], q[t]
-                real[t] += a * x + b * y
-                imag[t] += a * y - b * x
+            i, q = n * size + t, (antennas + n) * size + t
+            early += load(parts, i, q) * gains[n]
+            late += load(parts, i + WIDTH, q + WIDTH) * gains[n]
+        store(out, t, size + t, early)
+        store(out, t + WIDTH, size + t + WIDTH, late)
+    for t in range(whole, last):
+        value = 0j
+        for n in range(antennas):
+            value += complex(parts[n, t], parts[antennas + n, t]) * gains[n]
+        out[0, t], out[1, t] = value.real, value.imag
 
 
 @kernel
@@ -107,14 +111,23 @@ def fit_and_cancel(
         else:
             for t in range(len(wave)):
                 real[t], imag[t] = wave[t], 0
-        for n in range(antennas):
-            i, q = parts[n, first:last], parts[antennas + n, first:last]
-            a, b = np.float32(fit[n].real), np.float32(fit[n].imag)
-            for t in range(len(i)):
-                x, y = real[t], imag[t]
-                i[t] -= a * x - b * y
-                q[t] -= a * y + b * x
+        _subtract(parts, first, last, fit, scratch)
     return mean_variance
+
+
+@subroutine
+def _subtract(parts: Real, first: int, last: int, response: Complex, wave: Real) -> None:
+    """Take `response` times `wave`, which is I and Q, out of `parts[:, first:last]`."""
+    antennas, size, whole = len(response), parts.shape[1], last - (last - first) % WIDTH
+    for n in range(antennas):
+        gain = spread(response[n])
+        for t in range(first, whole, WIDTH):
+            i, q = n * size + t, (antennas + n) * size + t
+            store(parts, i, q, load(parts, i, q) - load(wave, t, size + t) * gain)
+        for t in range(whole, last):
+            value = complex(wave[0, t], wave[1, t]) * response[n]
+            parts[n, t] -= value.real
+            parts[antennas + n, t] -= value.imag
 
 
 @subroutine

@@ -11,11 +11,12 @@ from dsp.arrays import Complex, Real
 from dsp.beacon.band_filters import unbiased_inverses
 from dsp.beacon.bands import Bands
 from dsp.jit import kernel, subroutine
-from dsp.linear_algebra import diagonalise, invert
+from dsp.linear_algebra import diagonalise, dot, invert
 
 _THERMAL_BANDS = 6  # enough for a median
 _ALIGNED = 0.9  # the least squared cosine at which a strong direction counts as the phase noise's
 _LEAST_PATH = 0.01  # of the leakage's power; a weaker path is lost in the ambient's error
+_EXACT = 1e-16
 
 
 class NoiseModel(NamedTuple):
@@ -105,7 +106,7 @@ def _split(
                 mean += share[b] * inverses[b, i, j].real
             covariance[i, j] = inverse[i, j] = mean / weight
     invert(covariance, 0.0)
-    # Rows of real vectors. Their last entry tracks how much of each is the common phase's direction.
+    # Each row's last entry tracks how much of it lies along the common phase's direction.
     basis, small = np.empty((count, size + 1)), np.empty((count, count))
     rank, power, along, across = _phase_basis(covariance, paths, basis, small)
     # Only what lies wholly within these directions counts, and so not an interferer near them.
@@ -113,8 +114,8 @@ def _split(
         for b in range(rank):
             small[a, b] = 0
             for i in range(size):
-                small[a, b] += basis[a, i] * _dot(inverse[i], basis[b])
-    diagonalise(small, basis, rank)
+                small[a, b] += basis[a, i] * dot(inverse[i], basis[b])
+    diagonalise(small, basis, rank, _EXACT)
     common = others = 0.0
     for a in range(rank):
         level = 1 / small[a, a] - thermal
@@ -150,7 +151,7 @@ def _phase_basis(
             basis[a, n], basis[a, half + n] = paths[a, n].real, paths[a, n].imag
         basis[a, size] = 0
     first, shown = basis[0], np.empty(size)
-    power = _dot(first, first)
+    power = dot(first, first)
     if not power > 0:
         return 0, 0.0, 0.0, 0.0
     # The ambient's estimate is a little off the true direction, which the covariance shows.
@@ -158,19 +159,19 @@ def _phase_basis(
         shown[i] = 0
         for j in range(size):
             shown[i] += covariance[i, j].real * first[j]
-    overlap, length = _dot(shown, first), _dot(shown, shown)
+    overlap, length = dot(shown, first), dot(shown, shown)
     aligned = overlap * overlap > _ALIGNED * power * length
     for i in range(size):
         first[i] = shown[i] / math.sqrt(length) if aligned else first[i] / math.sqrt(power)
     along = across = 0.0
     for a in range(1, count):
-        overlap = _dot(basis[a], first)
+        overlap = dot(basis[a], first)
         for i in range(size):
             basis[a, i] -= overlap * first[i]
         for b in range(1, a + 1):
-            gram[a - 1, b - 1] = gram[b - 1, a - 1] = _dot(basis[a], basis[b])
+            gram[a - 1, b - 1] = gram[b - 1, a - 1] = dot(basis[a], basis[b])
         along, across = along + overlap * overlap, across + gram[a - 1, a - 1]
-    diagonalise(gram, basis[1:], count - 1)
+    diagonalise(gram, basis[1:], count - 1, _EXACT)
     first[size], rank = 1, 1
     for a in range(1, count):
         if gram[a - 1, a - 1] > _LEAST_PATH * power:
@@ -178,11 +179,3 @@ def _phase_basis(
                 basis[rank, i] = basis[a, i] / math.sqrt(gram[a - 1, a - 1])
             rank += 1
     return rank, power, along, across
-
-
-@subroutine
-def _dot(left: Real, right: Real) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total

@@ -59,11 +59,11 @@ class _Trial(NamedTuple):
     """Some bytes, what they give, and the state in which they leave an `Assembler`."""
 
     data: bytes
-    packets: list[Packet]
+    sequences: list[int]
+    payloads: bytes
     failed: int
     pending: bytes
     skipped: int
-    in_step: bool
 
 
 class Assembler:
@@ -77,6 +77,7 @@ class Assembler:
     def __init__(self, tag: int, payload_bytes: int) -> None:
         self._tag, self._mark = tag, _mark(tag)
         self._length = payload_bytes + OVERHEAD_BYTES
+        self._sequences, self._payloads = np.empty(0, np.int64), np.empty((0, 0), np.uint8)
         self.interrupt()
 
     def interrupt(self) -> None:
@@ -93,28 +94,30 @@ class Assembler:
     def push(self, data: bytes) -> tuple[list[Packet], int]:
         """Take in more bytes. Return the packets that they complete, and how many failed."""
         trial, self._trial = self._try(data), None
-        _, packets, failed, self._pending, self._skipped, self._in_step = trial
-        return packets, failed
+        _, sequences, payloads, failed, self._pending, self._skipped = trial
+        self._in_step = self._in_step or bool(sequences)
+        tag, size = self._tag, self._length - OVERHEAD_BYTES
+        make = tuple.__new__  # thrice as fast as Packet()
+        return [
+            make(Packet, (tag, sequence, payloads[k * size : k * size + size]))
+            for k, sequence in enumerate(sequences)
+        ], failed
 
     def _try(self, data: bytes) -> _Trial:
         if self._trial and self._trial.data == data:
             return self._trial
-        stream, packets = self._pending + data, []
-        failed, position, skipped = 0, 0, self._skipped
-        if room := len(stream) // self._length:
-            tag, size = self._tag, self._length - OVERHEAD_BYTES
-            sequences, payloads = np.empty(room, np.int64), np.empty((room, size), np.uint8)
-            found, failed, position, skipped = _scan(
-                np.frombuffer(stream, np.uint8), self._mark, _COUNT_STRIDE * tag, skipped,
-                self._in_step, sequences, payloads,
-            )  # fmt: skip
-            joined, make = payloads.tobytes(), tuple.__new__  # thrice as fast as Packet()
-            packets = [
-                make(Packet, (tag, sequence, joined[k * size : k * size + size]))
-                for k, sequence in enumerate(sequences[:found].tolist())
-            ]
-        in_step = self._in_step or bool(packets)
-        self._trial = _Trial(data, packets, failed, stream[position:], skipped, in_step)
+        stream = self._pending + data
+        if not (room := len(stream) // self._length):
+            return _Trial(data, [], b"", 0, stream, self._skipped)
+        if room > len(self._sequences):
+            self._sequences = np.empty(room, np.int64)
+            self._payloads = np.empty((room, self._length - OVERHEAD_BYTES), np.uint8)
+        found, failed, position, skipped = _scan(
+            np.frombuffer(stream, np.uint8), self._mark, _COUNT_STRIDE * self._tag, self._skipped,
+            self._in_step, self._sequences, self._payloads,
+        )  # fmt: skip
+        sequences, payloads = self._sequences[:found].tolist(), self._payloads[:found].tobytes()
+        self._trial = _Trial(data, sequences, payloads, failed, stream[position:], skipped)
         return self._trial
 
 

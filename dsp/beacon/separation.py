@@ -9,7 +9,7 @@ from dsp.arrays import Bits, Complex, Flags, Integers, Real
 from dsp.beacon.cancellation import fit_and_cancel, project, rebuild
 from dsp.beacon.layout import Layout
 from dsp.jit import kernel, subroutine
-from dsp.linecode.demodulator import demodulate_into
+from dsp.linecode.demodulator import chip_means, demodulate_into
 
 KEPT_SYMBOLS = 128
 _MEASURE_CHIPS = 128
@@ -40,6 +40,7 @@ class Expected(NamedTuple):
     start_tolerance: float
     # How many packets fail their CRC if the tag at this position sent these bytes.
     failures: Callable[[int, bytes], int] = lambda position, data: 0
+    proof_bits: float = np.inf  # a burst this long in which none fails has no doubtful end either
 
 
 def separate(
@@ -63,7 +64,7 @@ def separate(
         refit: Fit each response again to the decoded chips.
         real_symbols: Count only the real part of G^H y as noise in the SINR.
     """
-    order, responses, variance, chip_samples, bits, start, start_tolerance, _ = expected
+    order, responses, variance, chip_samples, bits, start, start_tolerance, *_ = expected
     bursts = empty_bursts(bits, responses.copy(), variance.copy(), detector)
     _separate(
         parts, np.ascontiguousarray(detector.T, np.complex128), order, chip_samples, bits,
@@ -104,8 +105,7 @@ def _separate(
         )[0]  # fmt: skip
         pack_bits(bits, data[k])
         signal, noise = _signal_and_noise(levels, chips)
-        quadrature = np.empty(min(count, KEPT_SYMBOLS) if real_symbols else count)
-        _chip_means(stream[1], edges, quadrature)
+        quadrature = chip_means(stream[1], edges[: KEPT_SYMBOLS + 1 if real_symbols else count + 1])
         for i in range(KEPT_SYMBOLS):
             symbols[k, i] = complex(levels[i], quadrature[i]) if i < count else np.nan
         more_signal, more_noise = 0.0, noise
@@ -133,19 +133,6 @@ def pack_bits(bits: Bits, data: Bits) -> None:
     byte = 0
     for i in range(8 * whole, len(bits)):
         data[whole] = byte = byte + (bits[i] << (7 - (i & 7)))
-
-
-@subroutine
-def _chip_means(stream: Real, edges: Real, levels: Real) -> None:
-    """Fill `levels` with the means between the edges. A sample that an edge cuts is shared."""
-    last = len(stream) - 1e-6
-    for i in range(len(levels)):
-        low, high = min(max(edges[i], 0.0), last), min(max(edges[i + 1], 0.0), last)
-        first, final = int(low), int(high)
-        total = (high - final) * stream[final] - (low - first) * stream[first]
-        for t in range(first, final):
-            total += stream[t]
-        levels[i] = total / max(high - low, 1e-6)
 
 
 @subroutine

@@ -22,9 +22,10 @@ class Sounding(NamedTuple):
 
     estimate: Estimate
     phase_noise: float  # the variance of the leakage's phase over the shortest chip, rad^2
-    received: Complex  # (slots, N, T), less the phase noise
+    received: Callable[[], Complex]  # returns the slots, (slots, N, T), less the phase noise
     pilots: Complex  # (N, T), as they arrive
     preamble: Real  # (slots, M)
+    phase_removed: bool = False  # even with one antenna, the estimate holds no phase noise
 
     def under(self, pilot_gain: float) -> "Sounding":
         """Return the sounding if the pilots went out at this share of their amplitude."""
@@ -97,7 +98,9 @@ class Sounder:
         else:
             estimate, phase_noise = phase_filter.estimate(cleaned), cleaned.chip_variance
             received = cleaned.received
-        return Sounding(estimate, phase_noise, received, estimator.pilots, estimator.preamble.real)
+        return Sounding(
+            estimate, phase_noise, lambda: received, estimator.pilots, estimator.preamble.real
+        )
 
     def _prepare(
         self, scale: int, coded: bool, delay: int
@@ -144,7 +147,7 @@ class WhitenedSounder(Sounder):
         windows = slots[:, :, layout.slot_lead : layout.slot_lead + length]
         estimate = estimator(windows, delay, expected)
         phase_noise = estimator.phase_variance / layout.chip_samples
-        return Sounding(estimate, phase_noise, windows, pilots, preamble)
+        return Sounding(estimate, phase_noise, lambda: windows, pilots, preamble)
 
     def _estimator(self, scale: int, coded: bool) -> tuple[WhitenedSlotEstimator, Real]:
         layout = self._layout

@@ -7,6 +7,7 @@ In band b, the 2N real channels hold z = sum_k a_kb S_k + d. Nothing is assumed 
    wrong. The decoded chips are fitted in each band and subtracted.
 2. What remains is the disturbance. A tag with little margin or a failed CRC is read again, with the
    MMSE filter for that covariance and for the fitted response, and with all the other tags gone.
+   If many good packets prove its chips right, it is only fitted again.
 """
 
 import math
@@ -24,6 +25,7 @@ from dsp.linecode.demodulator import demodulate_into
 from dsp.linecode.equaliser import chip_sinr, fill_gains
 
 _SECOND_LOOK = 0.75  # of the planned SINR. Below it, one long burst in 50 has a wrong bit.
+_MEASURED_CELLS = 1024  # of a long burst, which give its SINR to 0.2 dB
 _MOST_LOOKS = 2  # after the first; a third mends hardly any more packets
 
 
@@ -75,13 +77,15 @@ class WhitenedDetector:
             for k in order:
                 tag, before = tags[k], tags[k].data
                 if tag.wave is None:
-                    again = not look and any(other.wave is not None for other in tags)
+                    again = doubtful = not look and any(other.wave is not None for other in tags)
                 else:
-                    # A burst that ends no packet has no CRC to tell.
+                    # The end of a burst has no CRC to tell.
                     doubtful = not look and tag.cell_sinr < _SECOND_LOOK * planned_sinr
-                    again = doubtful or expected.failures(k, before) > 0
+                    short = len(tag.bits) < expected.proof_bits
+                    again = (doubtful and short) or expected.failures(k, before) > 0
                 if again:
                     self._read(k)
+                if again or doubtful:
                     self._subtract(k)
                     changed |= tag.data != before
             if not changed:
@@ -116,10 +120,12 @@ class WhitenedDetector:
         tag, bands, bursts = self._tags[k], self.bands, self._bursts
         if not tag.present:
             return
-        rebuild(tag.chips, tag.edges, self._windows, self._rebuilt[0])
-        tag.wave, equaliser = bands.transform(self._rebuilt), tag.equaliser
+        equaliser, again = tag.equaliser, tag.wave is not None
+        if tag.wave is None:
+            rebuild(tag.chips, tag.edges, self._windows, self._rebuilt[0])
+            tag.wave = bands.transform(self._rebuilt)
         bursts.sinr[k] = _fit_and_subtract(
-            bands.bins, bands.edges, self._covariances, tag.wave, tag.fitted, k,
+            bands.bins, bands.edges, self._covariances, again, tag.wave, tag.fitted, k,
             bursts.responses, bursts.response_variance, self._refit, equaliser.share,
             *equaliser.grid, equaliser.chips,
         )  # fmt: skip
@@ -164,17 +170,24 @@ def _filter(
 
 @kernel
 def _fit_and_subtract(
-    bins: Real, edges: Integers, covariances: Complex, wave: Real, fitted: Complex,
+    bins: Real, edges: Integers, covariances: Complex, again: bool, wave: Real, fitted: Complex,
     k: int, responses: Complex, variances: Real, refit: bool, share: Real, spectrum: Real,
     band: Integers, chips: int,
 ) -> float:  # fmt: skip
-    """Update `covariances`, `fitted`, and tag k's response and variance. Return its SINR over a chip."""
+    """Update `covariances`, `fitted`, and tag k's response and variance.
+
+    To be fitted `again`, the tag is first put back into `bins`. Returns its SINR over a chip.
+    """
     sums, whiteners = (
         np.empty(fitted.shape, np.complex128),
         np.empty(covariances.shape, np.complex128),
     )
     energy, density, most = np.empty(len(fitted)), np.empty(len(fitted)), 0.0
+    if again:
+        subtract(bins, fitted, -1.0, wave, edges)
     regress(bins, wave, edges, sums, energy)
+    if again:
+        band_filters.take_out(covariances, fitted, -1.0, sums, energy, edges)
     for b in range(len(energy)):
         most = max(most, energy[b])
     for b in range(len(energy)):
@@ -206,8 +219,10 @@ def _keep(
     for i in range(symbols.shape[1]):
         symbols[k, i] = levels[i] if i < len(levels) else np.nan
     cells, total, power = (len(chips) - first) // size, 0.0, 0.0
+    stride = max(cells // _MEASURED_CELLS, 1)
+    cells //= stride
     for cell in range(cells):
-        at, value = np.uint64(first + cell * size), 0.0
+        at, value = np.uint64(first + cell * stride * size), 0.0
         for i in range(0, size, 2):  # a cell's chips alternate
             value += levels[at + np.uint64(i)] - levels[at + np.uint64(i + 1)]
         value *= chips[at] - 0.5

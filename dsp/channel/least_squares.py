@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from dsp.arrays import Complex, Real
 from dsp.channel.rank_one import fit_rank_one
-from dsp.jit import kernel, subroutine
+from dsp.jit import kernel
+from dsp.linear_algebra import dot
 
 METHODS = ("ls", "paper", "single-pilot")
 
@@ -163,27 +164,19 @@ def _least_squares(
     for i in range(antennas):
         for j in range(antennas):
             for s in range(slots):
-                per_slot[j, s] = _dot(received[s, i], despread[j])
+                per_slot[j, s] = dot(received[s, i], despread[j])
             for k in range(len(solve)):
-                solved[k, i, j] = _dot(solve[k], per_slot[j])
+                solved[k, i, j] = dot(solve[k], per_slot[j])
         for s in range(slots):
             for t in range(length):
                 rest[t] = received[s, i, t]
             for j in range(antennas):
-                gain = _dot(fitted_slots[s], per_slot[j])
+                gain = dot(fitted_slots[s], per_slot[j])
                 for t in range(length):
                     rest[t] -= gain * pilots[j, t]
             for t in range(length):
                 noise[i] += weights[s] * (rest[t].real ** 2 + rest[t].imag ** 2)
     return solved, noise
-
-
-@subroutine
-def _dot(left: Complex, right: Complex) -> complex:
-    total = 0j
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
 
 
 def _finite(values: ArrayLike, name: str, dimensions: int) -> Complex:

@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
-from dsp.arrays import Complex, Integers, Real
+from dsp.arrays import Complex, Flags, Integers, Real
 from dsp.channel.rank_one import fit_each
+from dsp.channel.tracking import is_jump
 from dsp.jit import kernel, subroutine
-from dsp.linear_algebra import multiply, reject_strong, squared_norm
+from dsp.linear_algebra import diagonalise, dot, multiply, reject_strong, squared_norm
 
 _QUIET_SPREAD = 10.0  # eigenvalues within this factor of the lower quartile are thermal noise
+_ROUGHLY = 1e-3  # for `diagonalise`: directions matter only as far as their levels differ widely
+_FORGETTING = 0.95  # of a prediction, so that a part which is never measured cannot grow
 _OWN_RESIDUE = 1e-4  # of a tag's power, that its clock error and its aliases put beside its bin
 _STEADY = 0.3  # an ambient that is less like the last one says nothing of the receiver's phase
 DELAY_STEP = 0.25  # samples
@@ -21,14 +24,20 @@ _DELAY_STIFFNESS = 4.0  # 1 / the variance of twice a subcarrier's phase from bl
 
 @kernel
 def follow_phase(
-    windows: Complex, taper: Real, leakage: Complex, rotation: Complex, tapered: Real
-) -> None:
+    windows: Complex, taper: Real, leakage: Complex, rotation: Complex, predicted: Complex,
+    tapered: Real,
+) -> float:  # fmt: skip
     """Update `leakage` and `rotation`, and fill `tapered`, (beams, 2N, T), turned back by it.
 
     Each receiver's phase is followed by its leakage, since I and Q's covariance turns with it.
+    `predicted`, (M, N, N), is turned back by the last rotation. Returns the leakage's mean power
+    in I or Q.
     """
-    beams, antennas, length = windows.shape
+    (beams, antennas, length), mean = windows.shape, 0.0
     for n in range(antennas):
+        for k in range(len(predicted)):
+            for m in range(antennas):
+                predicted[k, n, m] *= rotation[n, 0].conjugate()
         beat, power = 0j, 0.0
         for p in range(beams):
             real = imag = 0.0
@@ -39,37 +48,51 @@ def follow_phase(
             leakage[p, n], power = complex(real, imag), power + real * real + imag * imag
         if abs(beat) > _STEADY * power:
             rotation[n, 0] *= beat * (1 / abs(beat))
-        back = rotation[n, 0].conjugate()
+        back, mean = rotation[n, 0].conjugate(), mean + power / (2 * beams * antennas)
         for p in range(beams):
             row, i, q = windows[p, n], tapered[p, n], tapered[p, antennas + n]
+            steady = leakage[p, n] * (1 / np.pi)  # without it, single precision is enough
             for t in range(length):
-                value = row[t] * back
+                value = (row[t] - steady) * back
                 i[t], q[t] = taper[t] * value.real, taper[t] * value.imag
+    return mean
 
 
 @kernel
-def quiet_variance(
-    levels: Real, directions: Real, latest: Real, least: float
-) -> tuple[float, float]:
-    """Compare `latest`, (beams, 2N, 2N), with the eigendecomposition of its running mean.
+def quiet_variance(mean: Real, latest: Real, weight: float, least: float) -> tuple[float, float]:
+    """Move the running `mean`, (beams, 2N, 2N), toward `latest`, and compare the two.
 
-    Returns its mean along the directions of thermal noise, and by how much it is below the running
-    mean, as the mean ratio over all directions.
+    Returns the latter's mean along the directions of thermal noise, and by how much it is below the
+    running mean, as the mean ratio over all directions.
     """
-    beams, size = levels.shape
+    beams, size, _ = mean.shape
+    levels, directions = np.empty((size, size)), np.empty((size, size))
     total = fall = quiet = live = 0.0
     for p in range(beams):
-        dead = 0  # such a channel has no noise either
+        for i in range(size):
+            for j in range(size):
+                mean[p, i, j] += weight * (latest[p, i, j] - mean[p, i, j])
+                levels[i, j], directions[i, j] = mean[p, i, j], i == j
+        diagonalise(levels, directions, size, _ROUGHLY)
+        largest, dead, quartile = 0.0, 0, 0.0
         for k in range(size):
-            dead += not levels[p, k] > 1e-12 * levels[p, size - 1]
-        for k in range(dead, size):
-            shown = 0.0
-            for i in range(size):
-                for j in range(size):
-                    shown += directions[p, i, k] * latest[p, i, j] * directions[p, j, k]
-            fall, live = fall + levels[p, k] / (shown + least), live + 1
-            if levels[p, k] <= _QUIET_SPREAD * levels[p, dead + (size - dead - 1) // 4]:
-                total, quiet = total + shown, quiet + 1
+            largest = max(largest, levels[k, k])
+        for k in range(size):
+            dead += not levels[k, k] > 1e-12 * largest  # such a channel has no noise either
+        for k in range(size):
+            below = 0
+            for other in range(size):
+                below += levels[other, other] < levels[k, k]
+            if below <= dead + (size - dead - 1) // 4:
+                quartile = max(quartile, levels[k, k])
+        for k in range(size):
+            if levels[k, k] > 1e-12 * largest:
+                shown = 0.0
+                for i in range(size):
+                    shown += directions[k, i] * dot(latest[p, i], directions[k])
+                fall, live = fall + levels[k, k] / (shown + least), live + 1
+                if levels[k, k] <= _QUIET_SPREAD * quartile:
+                    total, quiet = total + shown, quiet + 1
     return total / max(quiet, 1.0), fall / max(live, 1.0)
 
 
@@ -91,12 +114,14 @@ def phase_variance(leakage: Complex, rotation: Complex, wide: Real, quiet: float
 
 
 @kernel
-def predict(matrices: Complex, pilots: Complex, weights: Real, out: Real, traces: Real) -> None:
-    """Fill in the weighted bins that `matrices` would give, and the sum of each tag's weights."""
-    tags, beams, size = out.shape
-    antennas, model = size // 2, np.empty(size)
+def find_jumps(
+    matrices: Complex, pilots: Complex, weighted: Real, weights: Real, floor: float, jumped: Flags
+) -> bool:
+    """Mark the tags whose `weighted` bins are nothing like their `matrices`. Tell if any is."""
+    tags, beams, size = weighted.shape
+    antennas, model, found = size // 2, np.empty(size), False
     for k in range(tags):
-        traces[k] = 0
+        missed = due = trace = 0.0
         for p in range(beams):
             for n in range(antennas):
                 entry = 0j
@@ -104,17 +129,19 @@ def predict(matrices: Complex, pilots: Complex, weights: Real, out: Real, traces
                     entry += matrices[k, n, m] * pilots[m, p]
                 model[n], model[antennas + n] = entry.real, entry.imag
             for i in range(size):
-                total = 0.0
-                for j in range(size):
-                    total += weights[k, p, i, j] * model[j]
-                out[k, p, i] = total
-                traces[k] += weights[k, p, i, i]
+                predicted = dot(weights[k, p, i], model)
+                error, trace = weighted[k, p, i] - predicted, trace + weights[k, p, i, i]
+                missed, due = missed + error * error, due + predicted * predicted
+        jumped[k] = is_jump(missed, due, floor / 2 * trace)
+        found |= jumped[k]
+    return found
 
 
 @kernel
 def weigh(
-    spectra: Complex, cycles: Integers, turns: Complex, local: Complex, used: Integers,
-    floor: float, edge: float, heard: Complex, weights: Real, kept: Real,
+    spectra: Complex, cycles: Integers, used: Integers, frequencies: Real, starts: Real,
+    delay: float, local: Complex, floor: float, edge: float, heard: Complex, weights: Real,
+    kept: Real,
 ) -> None:  # fmt: skip
     """Weight each tag's bin under each beam with floor * R^-1, whose eigenvalues are 0 to 1.
 
@@ -126,8 +153,9 @@ def weigh(
     for k in range(tags):
         trace = 0.0
         for p in range(beams):
+            turn = _phasor(np.pi / 2 - 2 * np.pi * frequencies[used[k]] * (starts[p] - delay))
             for i in range(size):
-                bin_[i] = spectra[p, i, cycles[k]] * (1j * turns[k, p])
+                bin_[i] = spectra[p, i, cycles[used[k]]] * turn
             least = max(floor, _OWN_RESIDUE * squared_norm(bin_))
             reject_strong(local[p, used[k]], least, edge, weight)
             multiply(weight, bin_, heard[k, p])
@@ -140,8 +168,9 @@ def weigh(
 
 @kernel
 def undo_delays(
-    heard: Complex, frequencies: Real, floor: float, usual: Real, votes: Real, out: Real
-) -> None:
+    heard: Complex, used: Integers, frequencies: Real, floor: float, usual: Real, votes: Real,
+    out: Real,
+) -> None:  # fmt: skip
     """Fill `out` with each tag's bins, turned so that they are real, and update the `votes`.
 
     One block gives the phase only up to a half turn. The subcarrier changes from frame to frame
@@ -154,7 +183,7 @@ def undo_delays(
             for i in range(size):
                 evidence += heard[k, p, i] * heard[k, p, i] * (0.5 / floor)
         vote = evidence * (1 / max(abs(evidence) / _DELAY_VOTE, 1.0))
-        angle = 2 * np.pi * frequencies[k]
+        angle = 2 * np.pi * frequencies[used[k]]
         turn, step = _phasor(-angle * DELAY_SLACK), _phasor(angle * DELAY_STEP)
         best, most = turn, -np.inf
         for d in range(len(usual)):
@@ -176,21 +205,21 @@ def _phasor(angle: float) -> complex:
 
 @kernel
 def update_covariances(
-    spectra: Complex, cycles: Integers, bins: Integers, nearness: Real, weight: float,
-    local: Complex, wide: Real,
+    spectra: Complex, cycles: Integers, used: Integers, bins: Integers, nearness: Real,
+    weight: float, local: Complex, wide: Real,
 ) -> None:  # fmt: skip
     """Move `local`, (beams, K, 2N, 2N), by `weight` toward the covariance beside each subcarrier.
 
-    `nearness`, (K, bins), weights the `bins` of `spectra`. The tags at the bins `cycles` are taken
-    out first. The real covariance over all those bins is added to `wide`, (beams, 2N, 2N).
+    `nearness`, (K, bins), weights the `bins` of `spectra`. The tags on the subcarriers `used` are
+    taken out first. The real covariance over all those bins is added to `wide`, (beams, 2N, 2N).
     """
     beams, size, length = spectra.shape
     occupied, totals = np.empty(length + 1), np.empty(len(nearness))
     for at in range(length + 1):
         occupied[at] = 0
-    for k in range(len(cycles)):
-        occupied[cycles[k]] = 1
-        occupied[min(3 * cycles[k], length)] = 1  # a square wave's third harmonic
+    for k in range(len(used)):
+        occupied[cycles[used[k]]] = 1
+        occupied[min(3 * cycles[used[k]], length)] = 1  # a square wave's third harmonic
     free = 0.0
     for k in range(len(totals)):
         free = totals[k] = 0.0
@@ -230,12 +259,17 @@ def update_covariances(
 @kernel
 def fill_rank_one(
     weighted: Real, weights: Real, matrices: Complex, pilots: Complex, despread: Complex,
-    reciprocal: bool, rounds: int,
+    reciprocal: bool, rounds: int, rotation: Complex, leakage: Complex, ambient: Complex,
 ) -> Complex:  # fmt: skip
-    """Repeat: responses = weighted + (I - weights) @ (the rank-one fit's), in each beam."""
+    """Return the tags' matrices, (M, N, N), with a rank-one fit where the weights are low.
+
+    From the predicted `matrices` on, it repeats: responses = weighted + (I - weights) @ (the
+    rank-one fit's), in each beam. That is the EM iteration for a weighted fit of rank one. The
+    result is turned by `rotation`, and `ambient` is filled with what it leaves of the `leakage`.
+    """
     tags, beams, size = weighted.shape
     antennas, model = size // 2, np.empty(size)
-    for _ in range(rounds):
+    for done in range(rounds):
         backward, forward = fit_each(matrices, reciprocal)
         matrices = np.zeros(matrices.shape, np.complex128)
         for k in range(tags):
@@ -243,6 +277,7 @@ def fill_rank_one(
                 lit = 0j
                 for n in range(antennas):
                     lit += forward[k, n] * pilots[n, p]
+                lit *= 1.0 if done else _FORGETTING
                 for n in range(antennas):
                     entry = lit * backward[k, n]
                     model[n], model[antennas + n] = entry.real, entry.imag
@@ -254,4 +289,13 @@ def fill_rank_one(
                         imag -= weights[k, p, antennas + n, i] * model[i]
                     for m in range(antennas):
                         matrices[k, n, m] += complex(real, imag) * despread[p, m]
+    for n in range(antennas):
+        for m in range(antennas):
+            entry = 0j
+            for p in range(beams):
+                entry += leakage[p, n] * despread[p, m] * (1 / np.pi)
+            for k in range(tags):
+                matrices[k, n, m] *= rotation[n, 0]
+                entry -= 0.5 * matrices[k, n, m]  # a square wave is on for half of the time
+            ambient[n, m] = entry
     return matrices

@@ -21,7 +21,6 @@ from dsp.arrays import Complex, Integers, Real, unstacked
 from dsp.channel import subcarrier_steps as steps
 from dsp.channel.least_squares import Estimate
 from dsp.channel.rank_one import fit_rank_one
-from dsp.channel.tracking import has_jumped
 
 _MEMORY_BLOCKS = 6  # of the covariances, whose directions follow the ambient as it moves
 _REACH_BINS = 5  # to each side of a subcarrier; further would spread a spur over the whole band
@@ -30,7 +29,6 @@ _ENDED = 6.0  # a disturbance that has fallen by this factor, over all direction
 _FILL_ROUNDS = 6
 _LEAST_THERMAL_SHARE = 0.05
 _LEAST_RIDGE = 1e-3
-_FORGETTING = 0.95  # of a prediction, so that a part which is never measured cannot grow
 
 
 class SubcarrierEstimator:
@@ -47,8 +45,9 @@ class SubcarrierEstimator:
         self, pilots: Complex, cycles: Integers, window: int, starts: Real, *, tags: int,
         lateness: float, reciprocal: bool,
     ) -> None:  # fmt: skip
-        self.pilots, self._cycles, self._window = pilots, cycles, window
+        self.pilots, self._cycles = pilots, cycles
         self._starts, self._reciprocal = starts + 0.5, reciprocal
+        self._frequencies = cycles / window
         self._despread = np.ascontiguousarray(np.linalg.inv(pilots))
         self._beam_power = float(np.vdot(pilots, pilots).real) / len(pilots)
         taper = np.sin(np.pi * np.arange(window) / window) ** 2
@@ -82,36 +81,47 @@ class SubcarrierEstimator:
 
         `used`, (M,), is each tag's subcarrier. `expected`, (M, N, N), predicts the tags' matrices.
         """
-        if expected is not None:
-            expected = expected * self._rotation.conj()
         beams, antennas, length = windows.shape
-        tapered, cycles = np.empty((beams, 2 * antennas, length)), self._cycles[used]
+        tapered = np.empty((beams, 2 * antennas, length), np.float32)
         windows = np.ascontiguousarray(windows, np.complex64)
-        steps.follow_phase(windows, self._taper, self._leakage, self._rotation, tapered)
+        predicted = (
+            np.zeros((len(used), beams, beams), complex) if expected is None else expected.copy()
+        )
+        leakage = steps.follow_phase(
+            windows, self._taper, self._leakage, self._rotation, predicted, tapered
+        )
         spectra = fft.rfft(tapered)
-        self._quiet = self._measure_disturbance(spectra, cycles)
+        # Without any noise, what is left is the rounding of single-precision samples.
+        least = 1e-15 * self._bin_gain * leakage + 1e-30
+        self._quiet = self._measure_disturbance(spectra, used, least)
         floor = self._quiet * self._thermal_share
 
         heard = np.empty((len(used), beams, 2 * antennas), complex)
         weighted, weights = np.empty(heard.shape), np.empty((*heard.shape, 2 * antennas))
         samples = self._samples * min(self._blocks, 2 * _MEMORY_BLOCKS - 1)
         # White noise alone spreads the eigenvalues up to Marchenko and Pastur's edge.
-        edge, frequencies = (1 + math.sqrt(2 * antennas / samples)) ** 2, cycles / self._window
-        turns = np.exp(np.multiply.outer(frequencies, -2j * np.pi * (self._starts - delay)))
-        kept = np.empty(len(used))
-        steps.weigh(spectra, cycles, turns, self._local, used, floor, edge, heard, weights, kept)
-        steps.undo_delays(heard, frequencies, floor, self._usual_delay, self.delay_votes, weighted)
-        matrices = self._rotation * self._fill(weighted, weights, floor, expected)
+        edge, kept = (1 + math.sqrt(2 * antennas / samples)) ** 2, np.empty(len(used))
+        steps.weigh(
+            spectra, self._cycles, used, self._frequencies, self._starts, float(delay), self._local,
+            floor, edge, heard, weights, kept,
+        )  # fmt: skip
+        steps.undo_delays(
+            heard, used, self._frequencies, floor, self._usual_delay, self.delay_votes, weighted
+        )
+        unknown = expected is None or beams == 1  # one antenna's matrix has no rank to fill it from
+        self._restart_where_jumped(weighted, weights, floor, predicted, unknown)
+        ambient, rounds = np.empty((beams, beams), complex), _FILL_ROUNDS if beams > 1 else 1
+        matrices = steps.fill_rank_one(
+            weighted, weights, predicted, self.pilots, self._despread, self._reciprocal, rounds,
+            self._rotation, self._leakage, ambient,
+        )  # fmt: skip
 
         backward, forward = fit_rank_one(matrices, reciprocal=self._reciprocal)
-        ambient = self._leakage.T @ self._despread / np.pi
         error = floor / self._beam_power / kept
         unknowns = antennas if self._reciprocal else 2 * antennas - 1
         noise = np.array([2 * self._quiet / self._bin_gain] * antennas)
-        return Estimate(
-            backward, forward, ambient - np.add.reduce(matrices) / 2, matrices, noise, error,
-            error * (unknowns / antennas**2),
-        )  # fmt: skip
+        fit_error = error * (unknowns / antennas**2)
+        return Estimate(backward, forward, ambient, matrices, noise, error, fit_error)
 
     @property
     def phase_variance(self) -> float:
@@ -128,47 +138,27 @@ class SubcarrierEstimator:
             share = variance / 2 * self._bin_gain / self._quiet
             self._thermal_share = min(max(share, _LEAST_THERMAL_SHARE), 1.0)
 
-    def _measure_disturbance(self, spectra: Complex, cycles: Integers) -> float:
+    def _measure_disturbance(self, spectra: Complex, used: Integers, least: float) -> float:
         """Update the covariances from what the tags leave. Return one bin's thermal variance."""
         self._blocks += 1
-        weight = 1 / min(self._blocks, _MEMORY_BLOCKS)
-        wide = np.zeros(self._wide.shape)
+        weight, latest = 1 / min(self._blocks, _MEMORY_BLOCKS), np.zeros(self._wide.shape)
         steps.update_covariances(
-            spectra, cycles, self._bins, self._nearness, weight, self._local, wide
+            spectra, self._cycles, used, self._bins, self._nearness, weight, self._local, latest
         )
-        self._wide += weight * (wide - self._wide)
-        # Without any noise, what is left is the rounding of single-precision samples.
-        leakage = np.vdot(self._leakage, self._leakage).real / (2 * self._leakage.size)
-        least = 1e-15 * self._bin_gain * float(leakage) + 1e-30
-        quiet, fall = steps.quiet_variance(*np.linalg.eigh(self._wide), wide, least)
+        quiet, fall = steps.quiet_variance(self._wide, latest, weight, least)
         if self._blocks > 1 and fall > _ENDED:
             self._blocks, self._thermal_share = 0, 1.0
-            return self._measure_disturbance(spectra, cycles)
+            return self._measure_disturbance(spectra, used, least)
         return max(quiet, least)
 
-    def _fill(
-        self, weighted: Real, weights: Real, floor: float, expected: Complex | None
-    ) -> Complex:
-        """Return the tags' matrices, (M, N, N), with a rank-one fit where the weights are low.
-
-        This is the EM iteration for a weighted fit of rank one.
-        """
-        afresh = [True] * len(weighted)
-        if expected is None:
-            expected = np.zeros((len(weighted), *self.pilots.shape), np.complex128)
-        elif len(self.pilots) > 1:
-            predicted, traces = np.empty(weighted.shape), np.empty(len(weighted))
-            steps.predict(np.ascontiguousarray(expected), self.pilots, weights, predicted, traces)
-            afresh = has_jumped(predicted, weighted, floor / 2 * traces).tolist()
-        if any(afresh):
+    def _restart_where_jumped(
+        self, weighted: Real, weights: Real, floor: float, predicted: Complex, unknown: bool
+    ) -> None:
+        """Put a first guess into `predicted`, (M, N, N), for tags that are nothing like it."""
+        afresh = np.ones(len(weighted), bool)
+        if unknown or steps.find_jumps(predicted, self.pilots, weighted, weights, floor, afresh):
             # Each response is taken to be about as large in every direction as in those measured.
             ridge = floor / np.maximum((weighted**2).mean(axis=(1, 2)), floor) + _LEAST_RIDGE
             ridged = weights + ridge[:, None, None, None] * np.eye(weights.shape[-1])
-            first = np.linalg.solve(ridged, weighted[..., None])[..., 0]
-            first = unstacked(first, axis=2).swapaxes(1, 2) @ self._despread
-            expected = np.where(np.array(afresh)[:, None, None], first, expected)
-        rounds = _FILL_ROUNDS if len(self.pilots) > 1 else 1
-        return steps.fill_rank_one(
-            weighted, weights, np.ascontiguousarray(_FORGETTING * expected), self.pilots,
-            self._despread, self._reciprocal, rounds,
-        )  # fmt: skip
+            first = np.linalg.solve(ridged[afresh], weighted[afresh, ..., None])[..., 0]
+            predicted[afresh] = unstacked(first, axis=2).swapaxes(1, 2) @ self._despread

@@ -1,10 +1,12 @@
 """Follow slowly moving channels from block to block."""
 
+from typing import Any
+
 import numpy as np
 
 from dsp.arrays import Complex, Flags, Integers, Real
-from dsp.jit import kernel
-from dsp.linear_algebra import invert, multiply, squared_norm
+from dsp.jit import kernel, subroutine
+from dsp.linear_algebra import dot, invert, multiply, squared_norm
 
 _SMOOTHING = 0.2  # of the measured drift, per block
 _JUMP_DEVIATIONS = 4.0  # so that noise hardly ever counts as a jump
@@ -56,6 +58,14 @@ class ChannelTracker:
         """Return the matrices expected so many blocks after the last slots, (M, N, N)."""
         return self.matrices + min(blocks, _FARTHEST_BLOCKS) * self._velocity
 
+    def strayed(self, blocks: float) -> list[float]:
+        """Return the variance of one entry about `ahead`, over the block around that time."""
+        columns = self._drift.tolist(), self.error_variance.tolist(), self.speed_variance.tolist()
+        return [
+            max(drift - error, 0) * blocks * blocks + speed / 12
+            for drift, error, speed in zip(*columns, strict=True)
+        ]
+
     def update(
         self, matrices: Complex, error_variance: Real, turn: complex = 1, elapsed_blocks: float = 1
     ) -> Complex:
@@ -80,12 +90,12 @@ class ChannelTracker:
 
     def observe(
         self, tags: Integers, precoder: Complex, responses: Complex, variance: Real,
-        after_blocks: float = 0.0, *, directions_only: bool = False,
+        after_blocks: float = 0.0, *, directions_only: bool = False, drifting: bool = False,
     ) -> None:  # fmt: skip
         """Take in X_k f, (K, N), as it was `after_blocks` after the slots.
 
         `variance`, (K,), is the error variance of one entry. With `directions_only`, each response
-        first gets the size and phase of its prediction.
+        first gets the size and phase of its prediction. `drifting` adds a block's drift to it.
         """
         if self._matrices is None:
             return
@@ -93,8 +103,8 @@ class ChannelTracker:
         _observe(
             np.ascontiguousarray(tags, np.int64), np.ascontiguousarray(precoder, complex),
             np.ascontiguousarray(responses, complex), np.ascontiguousarray(variance, float),
-            self.ahead(after_blocks), directions_only, self._matrices, self._covariance,
-            self.error_variance,
+            self._velocity, min(float(after_blocks), _FARTHEST_BLOCKS), self._drift, drifting,
+            directions_only, self._matrices, self._covariance, self.error_variance,
         )  # fmt: skip
 
 
@@ -106,7 +116,13 @@ def has_jumped(predicted: Real, measured: Real, noise: Real) -> Flags:
     """
     due = predicted.reshape(len(noise), -1)
     missed = measured.reshape(due.shape) - due
-    return np.vecdot(missed, missed) > _UNLIKE * np.vecdot(due, due) + _JUMP_DEVIATIONS * noise
+    return np.asarray(is_jump(np.vecdot(missed, missed), np.vecdot(due, due), noise))
+
+
+@subroutine
+def is_jump(missed: Any, due: Any, noise: Any) -> Any:
+    """As `has_jumped`, from the squared error and the squared prediction."""
+    return missed > _UNLIKE * due + _JUMP_DEVIATIONS * noise
 
 
 @kernel
@@ -159,17 +175,19 @@ def _update(
 
 @kernel
 def _observe(
-    tags: Integers, precoder: Complex, responses: Complex, variances: Real, predicted: Complex,
-    directions_only: bool, matrices: Complex, covariances: Complex, errors: Real,
+    tags: Integers, precoder: Complex, responses: Complex, variances: Real, velocities: Complex,
+    blocks: float, drifts: Real, drifting: bool, directions_only: bool, matrices: Complex,
+    covariances: Complex, errors: Real,
 ) -> None:  # fmt: skip
     """Update `matrices` and all that follows it."""
     size = len(precoder)
     along, expected = np.empty(size, np.complex128), np.empty(size, np.complex128)
     for at in range(len(tags)):
         k, response, scale = tags[at], responses[at], 0j
-        weight = 1 / (multiply(covariances[k], precoder, along) + variances[at])
-        multiply(predicted[k], precoder, expected)
+        drift = drifting * max(drifts[k] - errors[k], 0.0) * squared_norm(precoder)
+        weight = 1 / (multiply(covariances[k], precoder, along) + variances[at] + drift)
         for i in range(size):
+            expected[i] = dot(matrices[k, i], precoder) + blocks * dot(velocities[k, i], precoder)
             scale += response[i].conjugate() * expected[i]
         scale = scale * (1 / (squared_norm(response) + 1e-300)) if directions_only else 1 + 0j
         errors[k] = 0

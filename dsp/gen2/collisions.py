@@ -19,7 +19,7 @@ from dsp.gen2.link import CLOCK_WANDER
 from dsp.gen2.slots import Slot, SlotClass
 from dsp.jit import kernel
 from dsp.linecode.codes import LineCode
-from dsp.linecode.demodulator import Burst
+from dsp.linecode.demodulator import Burst, chip_means
 
 CLEAR = 60.0
 """A `margin` that leaves room for a fade: twice that of a reply that is just `sure`."""
@@ -102,7 +102,7 @@ def two_level_filters(shared: Real) -> Iterator[Real]:
 
 def chip_levels(burst: Burst, stream: Real) -> Real:
     """Return the stream's mean over each of the burst's chips."""
-    return _chip_means(np.asarray(stream, float), burst.edges)
+    return chip_means(np.asarray(stream, float), burst.edges)
 
 
 def margin(sinr: float, code: LineCode) -> float:
@@ -116,23 +116,6 @@ def is_clear(burst: Burst, levels: Real, sinr: float, code: LineCode) -> bool:
     lead, cell = int(code.cycles == 1), max(code.cycles, 2)
     least = _least_agreement(levels, burst.chips, lead, cell)
     return bool(margin(sinr, code) > _SURE and least > _LEAST_LEVEL)
-
-
-@kernel
-def _chip_means(stream: Real, edges: Real) -> Real:
-    sums = np.zeros(len(stream) + 1)
-    for t in range(len(stream)):
-        sums[t + 1] = sums[t] + stream[t]
-    means, before = np.empty(len(edges) - 1), 0.0
-    scale = len(means) / (edges[-1] - edges[0])
-    for k in range(len(edges)):
-        edge = min(edges[k], len(stream)) if edges[k] > 0.0 else 0.0
-        whole = min(int(edge), len(stream) - 1)
-        total = sums[whole] + (edge - whole) * stream[whole]
-        if k:
-            means[k - 1] = (total - before) * scale
-        before = total
-    return means
 
 
 @kernel

@@ -141,6 +141,25 @@ def demodulate_into(
 
 
 @kernel
+def chip_means(stream: Real, edges: Real) -> Real:
+    """Return the means of `stream` between `edges`, as `demodulate_into` takes its levels.
+
+    A sample that an edge cuts is shared. Each sum is divided by the mean length of a chip.
+    """
+    means, last = np.empty(len(edges) - 1), len(stream) - 1e-9
+    per_sample = len(means) / (edges[-1] - edges[0])
+    for i in range(len(means)):
+        low = min(edges[i], last) if edges[i] > 0.0 else 0.0
+        high = min(edges[i + 1], last) if edges[i + 1] > 0.0 else 0.0
+        first, final = int(low), int(high)
+        total = (high - final) * stream[final] - (low - first) * stream[first]
+        for t in range(first, final):
+            total += stream[t]
+        means[i] = total * per_sample
+    return means
+
+
+@kernel
 def render(chips: Bits, edges: Real, out: Real) -> None:
     """Overwrite `out` (samples,) with the share of each sample that the tag spends in state 1.
 

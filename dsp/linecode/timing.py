@@ -250,8 +250,8 @@ def _track(
     chips, cell, lead = len(edges) - 1, max(cycles, 2), int(cycles == 1)
     span = stride = 8
     if clock_tolerance <= _CRYSTAL_TOLERANCE:
-        # A crystal needs only a look now and then.
-        span, stride = 32, 32 * min(max(chips // 1024, 1), 8)
+        # A crystal needs only a look now and then, but before it can slip by a part of a chip.
+        span, stride = 32, 32 * min(max(chips // 1024, 1), 32 if clock_tolerance < 2.5e-4 else 8)
     wander = (min(_WANDER, 0.6 * clock_tolerance) * period) ** 2 / chips
     if clock_tolerance > _CRYSTAL_TOLERANCE:
         # The rate moves smoothly. A loop as wide as a random walk asks for would slip in noise.

@@ -35,6 +35,8 @@ MID_BLOCK = 0.5
 
 # Where edges fall between samples and pass a filter, a rebuilt tag is not quite the real one.
 _EDGE_LOSS_SAMPLES = 0.3  # that each chip loses
+# What a short chip's mean loses to its neighbours, where no equaliser takes that back.
+_SMEAR_SAMPLES = 1.0
 _CANCEL_RESIDUAL = 0.003  # of a tag's power, that subtracting it leaves
 _FIT_BIAS = 0.1**2  # of a response's power, by which the slots' value misses the data's
 _SELF_NOISE = 10**-3.8  # of a tag's power, that acts on itself as noise
@@ -67,7 +69,7 @@ class ChannelState:
             layout.antennas, layout.tags, reciprocal=config.radio.reciprocal
         )
         self._missed_turns = [0] * layout.tags
-        self._since_packet = np.full(layout.tags, _TRUST_BLOCKS)  # blocks, up to that many
+        self._since_packet = [_TRUST_BLOCKS] * layout.tags  # blocks
         self.foreign = np.zeros(layout.tags, bool)  # tags that speak another air interface
         self.known = False  # whether any block has been estimated
         scheme, blank = config.scheme, np.zeros((layout.tags, layout.antennas), np.complex128)
@@ -99,13 +101,15 @@ class ChannelState:
         """The noise variance of one sample on each channel, (N,)."""
         return self._presence.noise
 
-    def update(self, measured: Estimate, phase_noise: float, time_s: float) -> list[Fault]:
-        """Take in one block's estimate. Returns the faults that it shows."""
+    def update(
+        self, measured: Estimate, phase_noise: float, time_s: float, *, phase_removed: bool = False
+    ) -> list[Fault]:
+        """Take in one block's estimate, as in `Sounding`. Returns the faults that it shows."""
         if math.isnan(measured.error_variance[0]):
             measured = replace(measured, error_variance=np.zeros(self._layout.tags))
         floor = measured.error_variance
         if self.tracking:
-            measured = self._track(measured, time_s, phase_noise)
+            measured = self._track(measured, time_s, bool(phase_noise) and not phase_removed)
             floor = np.minimum(floor, self._tracking_doubt * measured.error_variance)
         elif self.chain_ratios is not None and self._refit:
             backward, forward = self._fit(measured.matrices)
@@ -113,9 +117,13 @@ class ChannelState:
         self.estimate, self._phase_noise, self._last_s = measured, phase_noise, time_s
         self._predictions: dict[float, Prediction] = {}
         self.levels = levels = self._presence(measured, floor)
-        self._since_packet += self._since_packet < _TRUST_BLOCKS
-        proven = self._since_packet < _PROOF_BLOCKS * self.tracking
-        self.present, self.known = (levels.present | proven) & ~self.foreign, True
+        self._since_packet = [blocks + 1 for blocks in self._since_packet]
+        tags = zip(levels.present.tolist(), self._since_packet, self.foreign.tolist(), strict=True)
+        proof = _PROOF_BLOCKS * self.tracking
+        self.present = np.array(
+            [(seen or since < proof) and not other for seen, since, other in tags]
+        )
+        self.known = True
         if not 1 / _INTERFERENCE < levels.noise_rise < _INTERFERENCE:
             self._disturbances.clear()
             self._noise_models.clear()
@@ -130,7 +138,7 @@ class ChannelState:
         """Return what the next slots should show of the tags, (M, N, N), if that is known."""
         if not self.tracking or self._last_s is None:
             return None
-        return pilot_gain * self._tracker.matrices
+        return self._tracker.matrices if pilot_gain == 1 else pilot_gain * self._tracker.matrices
 
     def note_disturbance(self, disturbance: Disturbance) -> None:
         """Take in a measurement of the disturbance, which replaces the slots' model of it."""
@@ -157,13 +165,16 @@ class ChannelState:
         if not self.tracking:
             return estimate.channels, estimate.forward, estimate.error_variance
         if after_blocks not in self._predictions:
-            tracker, antennas = self._tracker, self._layout.antennas
+            antennas, matrices = self._layout.antennas, self._tracker.ahead(after_blocks)
             # The channel strays from its course, and moves along it while the tags speak.
-            moved = tracker.drift_variance * after_blocks**2 + tracker.speed_variance / 12
-            moved = np.minimum(moved * antennas**2, _MOST_AGEING * self.levels.strength)
+            columns = self._tracker.strayed(after_blocks), self.levels.strength.tolist()
+            moved = [
+                min(variance * antennas**2, _MOST_AGEING * strength) / (2 * antennas - 1)
+                for variance, strength in zip(*columns, strict=True)
+            ]
             self._predictions[after_blocks] = (
-                *self._fit(tracker.ahead(after_blocks) + self._untracked),
-                estimate.error_variance + moved / (2 * antennas - 1),
+                *self._fit(matrices if self._untracked is None else matrices + self._untracked),
+                estimate.error_variance + np.array(moved),
             )
         return self._predictions[after_blocks]
 
@@ -182,7 +193,7 @@ class ChannelState:
             white = self.levels.mean_noise * np.eye(self._layout.antennas, dtype=np.complex128)
             return self._limits.with_block(backward, forward, white)
         (covariance, phase, chip_phase), ambient = self._noise_model(step), self.estimate.ambient
-        chips = math.sqrt(chip_phase) * chip_phase_paths(ambient) if chip_phase else None
+        chips = chip_phase_paths(math.sqrt(chip_phase) * ambient) if chip_phase else None
         return self._limits.with_block(
             backward, forward, covariance, error_variance * gain**2, ambient, phase, chips
         )
@@ -197,13 +208,21 @@ class ChannelState:
         bias = _FIT_BIAS * self._blurred
         return predict_responses(*self.predict(MID_BLOCK), tags, precoder, self._amplitude, bias)
 
-    def expected_sinr(self, detection: Detection) -> Real:
+    def expected_sinr(
+        self, detection: Detection, chip_samples: Real, *, equalised: bool
+    ) -> list[float]:
         """Return the SINRs to expect on samples, where the design's model is only nearly true."""
+        sinrs: list[float] = detection.sinr.tolist()
         if not self._blurred:
-            return detection.sinr
-        share = detection.noise_share
-        sinr = detection.sinr / (share + _OUT_OF_STEP * (1 - share))
-        return sinr / (1 + _SELF_NOISE * sinr)
+            return sinrs
+        usual, shortest = self._layout.chip_samples, min(chip_samples.tolist())
+        kept = 1.0
+        if shortest < usual and not equalised:
+            kept = ((1 - _SMEAR_SAMPLES / shortest) / (1 - _SMEAR_SAMPLES / usual)) ** 2
+        return [
+            kept * sinr / (share + _OUT_OF_STEP * (1 - share) + _SELF_NOISE * sinr)
+            for sinr, share in zip(sinrs, detection.noise_share.tolist(), strict=True)
+        ]
 
     def learn(self, tags: Integers, precoder: Complex, responses: Complex, variance: Real) -> None:
         """Take in the responses that were fitted to decoded data.
@@ -211,10 +230,9 @@ class ChannelState:
         Only their directions count. Their size and phase are biased by the radio's filters, which
         take more from a tag's chips than from the slots.
         """
-        tracker = self._tracker
-        drift = tracker.drift_variance[tags] * np.vdot(precoder, precoder).real
-        variance = 4 * variance + drift
-        tracker.observe(tags, precoder, responses, variance, MID_BLOCK, directions_only=True)
+        self._tracker.observe(
+            tags, precoder, responses, 4 * variance, MID_BLOCK, directions_only=True, drifting=True
+        )
 
     def note_turns(self, heard: set[int], silent: set[int], delivered: set[int]) -> None:
         """Note who used a turn in this block, and who should have been heard and was not.
@@ -222,9 +240,10 @@ class ChannelState:
         A tag that answers only in the slots is set aside for a while, or it would take air time
         from the others. If nobody was heard, the fault lies elsewhere.
         """
-        if delivered:
-            self._since_packet[list(delivered)] = 0
-            self.present = self.present | (self._since_packet == 0)
+        for tag in delivered:
+            self._since_packet[tag] = 0
+            if not self.present.item(tag):
+                self.present = self.present | (np.arange(len(self.present)) == tag)
         for tag in heard:
             self._missed_turns[tag] = 0
         for tag in silent - heard if heard else ():
@@ -239,26 +258,28 @@ class ChannelState:
         channels, _ = fit_rank_one(matrices / self.chain_ratios, reciprocal=True)
         return channels, channels * self.chain_ratios
 
-    def _track(self, measured: Estimate, time_s: float, phase_noise: float) -> Estimate:
+    def _track(self, measured: Estimate, time_s: float, has_phase_noise: bool) -> Estimate:
         turn, elapsed = 1 + 0j, 1.0
         if self._last_s is not None:
             samples = (time_s - self._last_s) * self._config.radio.sample_rate_hz
             elapsed = max(1.0, round(samples / self._layout.block_samples, 2))
-            beat = np.vdot(self.estimate.ambient, measured.ambient)
-            if abs(beat) > 0.9 * np.vdot(self.estimate.ambient, self.estimate.ambient).real > 0:
-                turn = complex(beat / abs(beat))
-        self._untracked: Complex | float = 0.0
-        if phase_noise and self._layout.antennas == 1 and not self._layout.on_subcarriers:
+            last = self.estimate.ambient
+            beat = complex(np.vdot(last, measured.ambient))
+            if abs(beat) > 0.9 * complex(np.vdot(last, last)).real > 0:
+                turn = beat / abs(beat)
+        self._untracked: Complex | None = None
+        matrices, variance = measured.matrices, measured.error_variance
+        if has_phase_noise and self._layout.antennas == 1:
             # In quadrature to the leakage lies mostly phase noise. Its jumps would hide how fast
             # the part in phase, which carries the data, is fading.
-            self._untracked = 1j * measured.ambient * (measured.matrices / measured.ambient).imag
-        matrices = self._untracked + self._tracker.update(
-            measured.matrices - self._untracked, measured.error_variance, turn, elapsed
-        )
+            self._untracked = aside = 1j * measured.ambient * (matrices / measured.ambient).imag
+            matrices = aside + self._tracker.update(matrices - aside, variance, turn, elapsed)
+        else:
+            matrices = self._tracker.update(matrices, variance, turn, elapsed)
         backward, forward = self._fit(matrices)
         error = self._tracker.error_variance
-        share = error / np.maximum(measured.error_variance, error)
-        self.memory_blocks = float(1 / share.min())
+        share = error / np.maximum(variance, error)
+        self.memory_blocks = 1 / min(share.tolist())
         fit_error = measured.fit_error_variance * share
         return Estimate(
             backward, forward, measured.ambient, matrices, measured.noise_variance, error, fit_error

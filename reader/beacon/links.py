@@ -70,7 +70,7 @@ class Links:
     def __init__(self, links: list[Link], names: list[str] | None = None) -> None:
         self.names = names or []  # of the tags, by number; the list changes when a tag joins
         self._links = {link.version: link for link in links}
-        self._owners = np.zeros(links[0].tags, int)  # the version of each tag's last packet, or 0
+        self._owners = [0] * links[0].tags  # the version of each tag's last packet, or 0
 
     def of(self, frame: Frame) -> Link:
         """Return the link that a frame belongs to."""
@@ -96,7 +96,8 @@ class Links:
             # Until a frame has been read, another of its kind would only hold up the other kind.
             return next((link for link in links if not link.awaited), links[0])
         others = [link for link in links if link not in due]
-        unknown = not (self._owners.astype(bool) | due[0].receiver.state.present).all()
+        present = due[0].receiver.state.present.tolist()
+        unknown = not all(owner or seen for owner, seen in zip(self._owners, present, strict=True))
         for link in others:
             missing = unknown or link.version in self._owners
             if missing and block - link.last_sent > link.wait_blocks:
@@ -122,12 +123,16 @@ class Links:
             return
         link.awaited, link.idle_blocks = False, 0 if result.packets else link.idle_blocks + 1
         link.trial_blocks -= bool(result.turns) and link.trial_blocks > 0
-        self._owners[list({packet.tag for packet in result.packets})] = link.version
+        heard = {packet.tag for packet in result.packets}
+        if any(self._owners[tag] != link.version for tag in heard):
+            self._owners = [link.version if k in heard else v for k, v in enumerate(self._owners)]
+            for other in self._links.values():
+                other.receiver.state.foreign = ~np.isin(self._owners, (0, other.version))
         for other in self._links.values():
-            theirs = self._owners == other.version
             other_state = other.receiver.state
-            other_state.foreign = (self._owners != 0) & ~theirs
-            if other is not link and theirs.any() and other_state.known and result.estimate:
+            merges = other is not link and other.version in self._owners and other_state.known
+            if merges and result.estimate:
+                theirs = np.array(self._owners) == other.version
                 result.present = np.where(theirs, other_state.present, link.receiver.state.present)
                 result.estimate = _merged(result.estimate, other_state.estimate, theirs)
 
@@ -136,7 +141,7 @@ class Links:
         if admission and admission.busy:
             return True
         believed = link.idle_blocks < _IDLE_BLOCKS or link.trial_blocks > 0
-        return state.known and believed and bool(state.present.any())
+        return state.known and believed and any(state.present.tolist())
 
 
 def open_links(

@@ -1,7 +1,6 @@
 """Whether the tags should go on with the plan that they hold, or be sent a new one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -42,7 +41,7 @@ class PlanKeeper:
     ) -> Frame:  # fmt: skip
         """Return `new`, or the turns of `last` under new precoders and the call `repeat`."""
         if last.turns == new.turns:
-            return replace(new, call=repeat)
+            return new.with_turns(repeat, new.turns, new.precoders)
         layout, served = self._layout, sorted({tag for turn in new.turns for tag in turn.tags})
         start, start_without = (layout.turn_edges(one, new.turns)[0] for one in (new.call, repeat))
         cost = (start - start_without) / (layout.block_samples - start_without)
@@ -59,7 +58,7 @@ class PlanKeeper:
             if frozenset(last.turns[0].tags) not in fresh:  # the longest turn always gets a new f
                 return new
             precoders = [fresh.get(frozenset(turn.tags), f) for turn, f in pairs]
-        kept = replace(new, call=repeat, turns=last.turns, precoders=tuple(precoders))
+        kept = new.with_turns(repeat, last.turns, tuple(precoders))
         old_rates, new_rates = (
             expected_bytes(frame, layout, state, self._detector, after_blocks, amplitudes)[served]
             / self._weights[served]

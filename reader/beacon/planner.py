@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -151,7 +150,11 @@ class Planner:
         outdated = False
         if self._short_chips and frame.turns:
             turns, outdated = self._short_chips.shorten(frame.turns)
-            frame = frame if turns == frame.turns else replace(frame, turns=turns)
+            frame = (
+                frame
+                if turns == frame.turns
+                else frame.with_turns(frame.call, turns, frame.precoders)
+            )
         if outdated or not (self._signalling and self._signalling.held and frame.turns):
             return frame
         assert self._last
@@ -164,7 +167,7 @@ class Planner:
         began_s, present = perf_counter(), state.present
         if self._scheme.adaptive_estimation:
             self._review_slots(state)
-        if not present.any():
+        if not (count := sum(present.tolist())):
             return ()
         if not self._follows or self._wanted_length is None:
             self._choose_reference(state.weakest_snr)
@@ -182,7 +185,7 @@ class Planner:
             groups = scheduler.plan_unchecked(
                 problem, present, self._scheme.design_budget_s, began_s
             )
-            self._note_lengths(groups, int(present.sum()))
+            self._note_lengths(groups, count)
             return groups
         tags = self._those_with_room(np.flatnonzero(present), block)
         return [self._single_group(problem, tags, scheduler)]

@@ -1,11 +1,12 @@
 """The outer loop on the rates: correct each tag's predicted SINR by how it has really fared."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
 from dsp.arrays import Real
-from dsp.beacon.airtime import Frame, needed_sinr
+from dsp.beacon.airtime import Frame, fastest, needed_sinr
 from dsp.beacon.layout import RATE_STEPS, Layout
 from dsp.design.detectors import detect_unchecked
 from reader.beacon.channel_state import ChannelState
@@ -82,17 +83,16 @@ def expected_bytes(
     amplitudes: Real | None = None,
 ) -> Real:  # fmt: skip
     """Return the bytes of good packets that each tag should get through under `frame`, (M,)."""
-    delivered = np.zeros(layout.tags)
+    delivered, needed = [0.0] * layout.tags, needed_sinr(layout)
     bits = 8 * layout.payload_bytes + _PACKET_OVERHEAD_BITS
-    lengths = np.diff(layout.turn_edges(frame.call, frame.turns)).tolist()
-    for turn, precoder, length in zip(frame.turns, frame.precoders, lengths, strict=True):
-        slowness = np.array([RATE_STEPS[step] for step in turn.steps])
+    spans = pairwise(layout.turn_edges(frame.call, frame.turns))
+    for turn, precoder, (start, stop) in zip(frame.turns, frame.precoders, spans, strict=True):
         # As in the scheduler, a slower chip is credited with half of its decibels.
-        gains = np.sqrt(slowness / slowness.min())
-        problem = state.problem(turn.steps[slowness.argmin()], amplitudes, after_blocks)
-        sinr = detect_unchecked(problem, precoder, np.array(turn.tags), detector, 1 / gains).sinr
-        margins = (sinr * gains / needed_sinr(layout)).tolist()
-        for tag, step, margin in zip(turn.tags, turn.steps, margins, strict=True):
-            errors = 0.5 * math.erfc(_DEVIATIONS * math.sqrt(max(margin, 0) / 2))
-            delivered[tag] += layout.burst_bytes(length, step) * (1 - errors) ** bits
-    return delivered
+        quickest = fastest(turn.steps)
+        needs = [math.sqrt(RATE_STEPS[quickest] / RATE_STEPS[step]) for step in turn.steps]
+        problem = state.problem(quickest, amplitudes, after_blocks)
+        found = detect_unchecked(problem, precoder, np.array(turn.tags), detector, np.array(needs))
+        for tag, step, sinr, need in zip(*turn[1:], found.sinr.tolist(), needs, strict=True):
+            errors = 0.5 * math.erfc(_DEVIATIONS * math.sqrt(max(sinr / need / needed, 0) / 2))
+            delivered[tag] += layout.burst_bytes(stop - start, step) * (1 - errors) ** bits
+    return np.array(delivered)

@@ -12,7 +12,7 @@ from dsp.beacon.conditioning import Conditioner
 from dsp.beacon.interfaces import sounder_for
 from dsp.beacon.layout import RATE_STEPS, Layout
 from dsp.beacon.messages import Turn
-from dsp.beacon.packets import Assembler
+from dsp.beacon.packets import OVERHEAD_BYTES, Assembler
 from dsp.beacon.separation import Bursts, Expected
 from dsp.beacon.sounding import Sounder, WhitenedSounder
 from dsp.beacon.waveform import Transmitter
@@ -26,6 +26,8 @@ from reader.core.results import BlockResult, Fault, TurnResult
 
 _LEAST_IDLE_SAMPLES = 2048  # of bare carrier, to measure its offset and the disturbance on
 _AUDIBLE = 2.0  # the SINR over a chip at which a burst is not overlooked
+# After so many good packets, reading a burst again would save at most one packet in 800.
+_PROOF_PACKETS = 12
 
 
 class Reception(NamedTuple):
@@ -44,21 +46,25 @@ class _Speakers(NamedTuple):
     needs: Real  # (K,), the SINR that each needs, over that of the fastest
     chip_samples: Real  # (K,)
     bits: Integers  # (K,)
-    sizes: list[tuple[int, int]]  # each tag, and the bytes of its burst
+    grants: tuple[tuple[int, int, int], ...]  # each tag, its step, and the bytes of its burst
     fastest: int  # of their steps
 
 
 def _speakers(layout: Layout, turn: Turn, length: int) -> _Speakers | None:
-    grants = zip(turn.tags, turn.steps, strict=True)
-    sized = [(tag, step, 8 * layout.burst_bytes(length, step)) for tag, step in grants]
-    if not (speaking := [grant for grant in sized if grant[2]]):
-        return None
-    tags, steps, bits = zip(*speaking, strict=True)
-    slowness = np.array([RATE_STEPS[step] for step in steps])
-    return _Speakers(
-        np.array(tags), slowness, slowness.min() / slowness, slowness * layout.chip_samples,
-        np.array(bits), [(tag, count // 8) for tag, _, count in speaking], fastest(steps),
-    )  # fmt: skip
+    pairs = zip(turn.tags, turn.steps, strict=True)
+    sized = [(tag, step, layout.burst_bytes(length, step)) for tag, step in pairs]
+    grants = tuple([grant for grant in sized if grant[2]])
+    return _as_arrays(grants, layout.chip_samples) if grants else None
+
+
+@lru_cache(maxsize=1024)  # turns of many lengths have the same bursts
+def _as_arrays(grants: tuple[tuple[int, int, int], ...], chip_samples: int) -> _Speakers:
+    tags, steps, sizes = zip(*grants, strict=True)
+    slowness = [RATE_STEPS[step] for step in steps]
+    rows = [slowness, [min(slowness) / s for s in slowness], [chip_samples * s for s in slowness]]
+    slow, needs, chips = np.array(rows)
+    bits = np.array([8 * size for size in sizes])
+    return _Speakers(np.array(tags), slow, needs, chips, bits, grants, fastest(steps))
 
 
 class Receiver:
@@ -89,6 +95,7 @@ class Receiver:
         )
         self._diagnosis = Diagnosis(config, transmitter, self._conditioner)
         self._assemblers = [Assembler(tag, layout.payload_bytes) for tag in range(layout.tags)]
+        self._proof_bits = 8 * _PROOF_PACKETS * (layout.payload_bytes + OVERHEAD_BYTES)
         self._speakers = lru_cache(maxsize=1024)(partial(_speakers, layout))
 
     def interrupt(self) -> None:
@@ -110,7 +117,9 @@ class Receiver:
         envelope = self._conditioner.part(samples, span.start, span.stop)
         sounding = self.sounder(envelope, call, delay, state.expected_matrices(gain)).under(gain)
         estimate = self._plugins.estimate(sounding)
-        result.faults += state.update(estimate, sounding.phase_noise, result.time_s)
+        result.faults += state.update(
+            estimate, sounding.phase_noise, result.time_s, phase_removed=sounding.phase_removed
+        )
         result.estimate, result.present = state.estimate, state.present
         leakage = state.levels.loudest_ambient * self._pilot_power
         result.leakage_dbfs = 10 * math.log10(max(leakage, 1e-30))
@@ -140,7 +149,8 @@ class Receiver:
             self.sounder.note_thermal_noise(detector.disturbance.thermal_variance)
         self.state.note_turns(self._heard, reception.silent, {p.tag for p in result.packets})
         result.present = self.state.present
-        result.packets_failed += reception.failed
+        if any(reception.failed):
+            result.packets_failed += reception.failed
         if reception.silent:
             result.faults.append(Fault.SILENT_TAG)
         self._diagnosis.note(result, detector.disturbance, delay)
@@ -150,7 +160,7 @@ class Receiver:
         self, span: range, delay: float, speakers: _Speakers, precoder: Complex, result: BlockResult
     ) -> None:
         layout, scheme, state = self._layout, self._scheme, self.state
-        tags, slowness, needs, chip_samples, bits, _, step = speakers
+        tags, slowness, needs, chip_samples, bits, grants, step = speakers
         detection = detect_unchecked(state.problem(step), precoder, tags, scheme.detector, needs)
         responses, variance = state.responses(tags, precoder)
         filters = detection.detector
@@ -161,18 +171,23 @@ class Receiver:
             detection.order, responses, variance, chip_samples, bits,
             start=layout.turn_guard - layout.settle_samples + delay + layout.lateness / 2,
             start_tolerance=layout.lateness / 2 + drift + bool(layout.settle_samples),
-            failures=lambda k, data: self._assemblers[tags[k]].failures(data),
+            failures=lambda k, data: self._assemblers[grants[k][0]].failures(data),
+            proof_bits=self._proof_bits,
         )  # fmt: skip
-        # As in the scheduler, a slower chip is credited with half of its decibels.
-        designed = detection.sinr / np.sqrt(needs)
-        bursts = self._detector(span, precoder, expected, filters)
-        good = self._deliver(speakers, detection.sinr, bursts, result)
+        bursts, reliable = self._detector(span, precoder, tags.tolist(), expected, filters)
+        designed, needed = detection.sinr.tolist(), needs.tolist()
+        good = self._deliver(grants, designed, needed, bursts, result)
         if scheme.data_aided and state.tracking and good:
-            fitted = bursts.responses[good], bursts.response_variance[good]
-            state.learn(tags[good], precoder, *fitted)
-        for tag, *pair in zip(tags.tolist(), designed.tolist(), bursts.sinr.tolist(), strict=True):
-            self._reception.sinr.setdefault(tag, (pair[0], pair[1]))
-        predicted = state.expected_sinr(detection) / RATE_STEPS[step]
+            fitted = tags, bursts.responses, bursts.response_variance
+            learnt = fitted if len(good) == len(grants) else [column[good] for column in fitted]
+            state.learn(learnt[0], precoder, learnt[1], learnt[2])
+        for k, measured in enumerate(reliable):
+            # As in the scheduler, a slower chip is credited with half of its decibels.
+            self._reception.sinr.setdefault(
+                grants[k][0], (designed[k] / needed[k] ** 0.5, measured)
+            )
+        sinrs = state.expected_sinr(detection, chip_samples, equalised=self._detector.equalised)
+        predicted = np.array([sinr / RATE_STEPS[step] for sinr in sinrs])
         result.turns.append(
             TurnResult(
                 tags.copy(), precoder, bursts.detector, self._top_rate_bps / slowness, predicted,
@@ -181,17 +196,16 @@ class Receiver:
         )  # fmt: skip
 
     def _deliver(
-        self, speakers: _Speakers, sinr: Real, bursts: Bursts, result: BlockResult
-    ) -> list[int]:
+        self, grants: tuple[tuple[int, int, int], ...], sinr: list[float], needs: list[float],
+        bursts: Bursts, result: BlockResult,
+    ) -> list[int]:  # fmt: skip
         """Pass the bursts on as packets. Returns the positions of those that lost none."""
         data, width, good = bursts.data.tobytes(), bursts.data.shape[1], []
         for index, heard in enumerate(bursts.present.tolist()):
-            tag, size = speakers.sizes[index]
+            tag, _, size = grants[index]
             # Silence from a tag that should have been heard means that it sent nothing, and so
             # lost nothing. A faint one may have sent, so its bits count, and fail.
-            if not heard and (
-                sinr[index] > _AUDIBLE * speakers.needs[index] or not self.state.present[tag]
-            ):
+            if not heard and (sinr[index] > _AUDIBLE * needs[index] or not self.state.present[tag]):
                 self._reception.silent.add(tag)
                 continue
             packets, failed = self._assemblers[tag].push(data[index * width : index * width + size])

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Sequence
 
-from dsp.beacon.airtime import Frame, needed_sinr
+from dsp.beacon.airtime import SHORT_CHIP_MARGIN, Frame, needed_sinr
 from dsp.beacon.layout import RATE_STEPS, Layout
 from dsp.beacon.messages import Turn
 from reader.beacon.receiver import Reception
 
-# Times the needed SINR: what a shorter chip must promise, and what every tag must keep. The
-# measured SINR leaves out what the radio's filters smear from chip to chip, so both are above 1.
-_TO_GAIN, _TO_KEEP = 2.0, 1.3
+_TO_GAIN = 2.0  # times the needed SINR, that a shorter chip must promise
 _UNREADABLE_SINR = 1.0  # of a burst that was sent at another rate
 _BEARABLE_LOSSES = 1  # packets of one tag in one block
 # Blocks before another try: after a loss or a fade, and after a tag did not follow. Each further
@@ -51,7 +49,7 @@ class ShortChips:
                 sinrs.pop(tag, None)
         troubled = [
             tag for tag, sinr in sinrs.items()
-            if sinr < _TO_KEEP * self._needed or reception.failed[tag] > _BEARABLE_LOSSES
+            if sinr < SHORT_CHIP_MARGIN * self._needed or reception.failed[tag] > _BEARABLE_LOSSES
         ]  # fmt: skip
         if troubled:
             self._back_off(troubled, sinrs)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dsp.arrays import Complex
 from dsp.beacon.air2.messages import PLAN_IDS
 from dsp.beacon.air2.open_frame import OpenFrame
 from dsp.beacon.airtime import Frame
+from dsp.beacon.beacon_reach import rate_beams
 from dsp.beacon.layout import Layout
 from dsp.beacon.messages import Call, Turn
 from dsp.channel.pilots import orthogonal_pilots
@@ -41,12 +41,11 @@ class Signalling:
         chirps = np.exp(
             2j * np.pi * _GOLDEN * np.outer(range(1, _CHIRPS + 1), np.arange(antennas) ** 2)
         )
-        self._beams = (
-            np.vstack([alone, together, together[0] * chirps][: 1 if antennas == 1 else 3]) + 0j
-        )
+        kinds = [alone, together, together[0] * chirps][: 1 if antennas == 1 else 3]
+        self._beams = np.ascontiguousarray(np.vstack(kinds), complex)
         self._version = layout.version
         self._beam, self._searches = 0, 0
-        self._scales = np.ones(len(self._beams))
+        self._scales, self._reach = np.ones((2, len(self._beams)))
 
     @property
     def _searching(self) -> bool:
@@ -59,7 +58,7 @@ class Signalling:
         if self._version > 1:
             with_setup = self._searching or call.slot_scale != self._scale
             call = call._replace(with_setup=with_setup, plan_id=(self._plan_id + 1) % PLAN_IDS)
-        beam = self._beams[self._beam] * min(1.0, self._scales[self._beam] / pilot_gain)
+        beam = self._beams[self._beam] * min(1.0, self._scales.item(self._beam) / pilot_gain)
         return Frame(call, pilot_gain=pilot_gain, beacon=beam)
 
     def repeating(self, call: Call) -> Call:
@@ -90,23 +89,25 @@ class Signalling:
 
     def note_tags(self, state: ChannelState) -> None:
         """Take in the latest estimate, and choose the beacon's beam."""
-        present = state.present
-        self._absent = not (present | state.foreign).all()
-        self._nobody = not present.any()
+        present, estimate = state.present.tolist(), state.estimate
+        self._absent = not all(map(max, present, state.foreign.tolist()))
+        self._nobody = not any(present)
         self._setup_age += self._cyclic  # a frame is sent once, and lasts many blocks
         if not self._absent:
             # A tag that goes missing now still holds the setup, so there is no hurry.
             self._setup_age, self._setup_wait = 0, _SETUP_FRAMES
-        leakage = np.abs(self._beams @ state.estimate.ambient.T).max(axis=1)
-        self._scales = LEAKAGE_LIMIT**0.5 / np.maximum(leakage, LEAKAGE_LIMIT**0.5)
-        reach = _weakest_power(state.estimate.forward[present], self._beams) * self._scales**2
+        rate_beams(
+            self._beams, estimate.ambient, estimate.forward, state.present, LEAKAGE_LIMIT,
+            self._scales, self._reach,
+        )  # fmt: skip
+        best = max(reach := self._reach.tolist())
         if self._searching:
             # The tag that is missing may lie in a null, so each long call takes another beam.
-            usable = np.flatnonzero(reach >= _GOOD_FOR_SEARCH * reach.max())
+            usable = [k for k, power in enumerate(reach) if power >= _GOOD_FOR_SEARCH * best]
             self._searches += 1
-            self._beam = int(usable[self._searches % len(usable)])
-        elif reach[self._beam] < _GOOD_ENOUGH * reach.max():
-            self._beam = int(reach.argmax())
+            self._beam = usable[self._searches % len(usable)]
+        elif reach[self._beam] < _GOOD_ENOUGH * best:
+            self._beam = reach.index(best)
 
 
 def search_needs_upload(on_air: Frame, designed: Frame, state: ChannelState) -> bool:
@@ -121,10 +122,3 @@ def search_needs_upload(on_air: Frame, designed: Frame, state: ChannelState) -> 
     # A tag that still has a turn may only be fading, and is heard again without any help.
     served = [tag for turn in on_air.turns for tag in turn.tags]
     return not np.delete(state.present | state.foreign, served).all()
-
-
-def _weakest_power(forward: Complex, beams: Complex) -> np.ndarray:
-    """Return the least |v^T beam|^2 of any tag for each beam, (beams,)."""
-    if not len(forward):
-        return np.ones(len(beams))
-    return (np.abs(beams @ forward.T) ** 2).min(axis=1)

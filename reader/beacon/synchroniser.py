@@ -10,6 +10,7 @@ from dsp.beacon.layout import Layout
 from dsp.beacon.messages import Call
 from dsp.beacon.sync import Arrival
 from reader.beacon.frame_log import FrameLog
+from reader.beacon.sample_buffer import SampleBuffer
 from reader.core.capture import MAX_CAPTURE_SAMPLES, Capture, WeightSpan
 from reader.core.results import Fault
 from reader.radios.metered import MeteredRadio
@@ -47,7 +48,8 @@ class Synchroniser:
         self._margin = layout.beacon_chip_samples + 2
         whole = min(blocks_per_capture + 1, MAX_CAPTURE_SAMPLES // layout.block_samples - 1)
         self._capture_samples = whole * layout.block_samples + 2 * self._margin
-        self._buffer = self._last = np.empty((layout.antennas, 0), np.complex64)
+        self._buffer = SampleBuffer(layout.antennas)
+        self._call_reach = max(one.longest_call + 2 * one.beacon_chip_samples for one in layouts)
         self._end_s = 0.0  # the time just after the buffer's last sample
         self._tuning = 0
         self._chain_ratios: Complex | None = None
@@ -57,7 +59,7 @@ class Synchroniser:
     @property
     def drained(self) -> bool:
         """Whether the next block needs a new capture."""
-        return self._buffer.shape[1] < (self._next or 0) + self._layout.block_samples
+        return self._buffer.size < (self._next or 0) + self._layout.block_samples
 
     def next_block(self) -> Block:
         """Return the next block, capturing as needed."""
@@ -88,7 +90,7 @@ class Synchroniser:
         start = max(0, round(arrival.start))
         if expected is not None and abs(arrival.start - expected) < _STICKINESS:
             start = expected
-        if not self._radio.abilities.streaming and self._buffer.shape[1] < start + length:
+        if not self._radio.abilities.streaming and self._buffer.size < start + length:
             return self._skip(length)
         if not self._fill(start + length):
             return self._lose()
@@ -96,7 +98,7 @@ class Synchroniser:
             self._time_s(start),
             # The frame is not where the last one ended, so samples went missing without a flag.
             Fault.LOST_SAMPLES if slipped else None,
-            samples=self._cut(start, length),
+            samples=self._buffer.part(start, start + length),
             call=arrival.call,
             delay=0.0 if self._radio.abilities.aligned else arrival.start - start,
             follows_on=expected is not None,
@@ -104,28 +106,22 @@ class Synchroniser:
             chain_ratios=self._chain_ratios,
             weights=self._spans_from(start),
         )
-        self._buffer, self._next = self._buffer[:, start + length - self._margin :], self._margin
+        self._buffer.drop(start + length - self._margin)
+        self._next = self._margin
         return block
 
-    def _cut(self, start: int, length: int) -> Complex:
-        """Return a contiguous part of the buffer. In a steady stream it is the last capture."""
-        if self._last.shape[1] == length == self._buffer.shape[1] - start:
-            return np.ascontiguousarray(self._last, np.complex64)
-        return self._buffer[:, start : start + length].copy()
-
     def _find(self, first: int, last: int) -> Arrival | None:
-        earliest = None
-        # A slice would make Numba compile the search again, with the carrier on.
-        self._buffer = np.ascontiguousarray(self._buffer)
-        for layout in list(self._layouts):
-            if arrival := find_call(self._buffer, layout, max(0, first), last):
-                earliest, last = arrival, int(arrival.start) - layout.call_samples
-                self._layouts.sort(key=lambda other: other is not layout)
+        earliest, samples = None, self._buffer.part(0, last + self._call_reach)
+        for layout in self._layouts:
+            if last >= 0 and (arrival := find_call(samples, layout, max(0, first), last)):
+                earliest, found, last = arrival, layout, int(arrival.start) - layout.call_samples
+        if earliest:
+            self._layouts.sort(key=lambda other: other is not found)
         return earliest
 
     def _fill(self, count: int) -> bool:
         """Capture until the buffer holds `count` samples. False means that some were lost."""
-        while self._radio.abilities.streaming and (missing := count - self._buffer.shape[1]) > 0:
+        while self._radio.abilities.streaming and (missing := count - self._buffer.size) > 0:
             if not self._append(self._radio.capture(missing)):
                 return False
         return True
@@ -138,9 +134,8 @@ class Synchroniser:
         return self._append(capture)
 
     def _append(self, capture: Capture) -> bool:
-        broken = capture.tuning != self._tuning and self._buffer.shape[1] > 0
-        self._buffer = np.concatenate((self._buffer, capture.samples), axis=1)
-        self._last = capture.samples
+        broken = capture.tuning != self._tuning and self._buffer.size > 0
+        self._buffer.append(capture.samples)
         rate_hz = self._radio.abilities.sample_rate_hz
         self._end_s = capture.time_s + capture.samples.shape[1] / rate_hz
         self._tuning, self._chain_ratios = capture.tuning, capture.chain_ratios
@@ -156,11 +151,11 @@ class Synchroniser:
         self._spans = [
             WeightSpan(start - count, stop - count, weights)
             for start, stop, weights in spans
-            if count - stop < self._buffer.shape[1]
+            if count - stop < self._buffer.size
         ]
 
     def _spans_from(self, position: int) -> tuple[WeightSpan, ...]:
-        shift, length = self._buffer.shape[1] - position, self._layout.block_samples
+        shift, length = self._buffer.size - position, self._layout.block_samples
         return tuple(
             WeightSpan(max(0, start + shift), min(stop + shift, length), weights)
             for start, stop, weights in self._spans
@@ -168,7 +163,7 @@ class Synchroniser:
         )
 
     def _time_s(self, position: int) -> float:
-        behind = self._buffer.shape[1] - position
+        behind = self._buffer.size - position
         return self._end_s - behind / self._radio.abilities.sample_rate_hz
 
     def _lose(self) -> Block:
@@ -178,10 +173,12 @@ class Synchroniser:
         return block
 
     def _skip(self, count: int) -> Block:
-        finite = np.isfinite(self._buffer[:, :count]).all()
+        finite = np.isfinite(self._buffer.part(0, count)).all()
         block = Block(self._time_s(0), Fault.NO_BEACON if finite else Fault.NOT_FINITE)
-        self._buffer, self._next = self._buffer[:, count:], None
+        self._buffer.drop(count)
+        self._next = None
         return block
 
     def _forget(self) -> None:
-        self._buffer, self._next, self._spans = self._buffer[:, :0], None, []
+        self._buffer.drop(self._buffer.size)
+        self._next, self._spans = None, []

@@ -1,9 +1,11 @@
 """Subtract the ambient from a turn, and read it with the cheapest detector that is good enough."""
 
+import math
+
 import numpy as np
 
 from dsp.arrays import Complex, Real
-from dsp.beacon.airtime import needed_sinr
+from dsp.beacon.airtime import SHORT_CHIP_MARGIN, needed_sinr
 from dsp.beacon.ambient import blank_impulses, drift_windows, subtract_ambient
 from dsp.beacon.bands import Bands
 from dsp.beacon.conditioning import Conditioner
@@ -19,6 +21,8 @@ _LEAST_CHIP_SAMPLES = 2  # a shorter chip's spectrum is aliased, which the equal
 _HIGHEST = 0.24  # cycles a sample: the main lobe of the usual fastest chip, short of the DC offset
 # One G is good enough for a tag that has twice the planned SINR with it, or loses under 1.5 dB.
 _CLEAR, _NEARLY = 2.0, 0.7
+_PROVEN = 0.9  # the same, for a burst so long that its CRCs show what the other detector would add
+_MOST_CREDIT = 4.0
 _DOUBTFUL = 0.75  # of the planned SINR. Below it, one long burst in 50 has a wrong bit.
 _COMPARE_BLOCKS = 16  # the detectors are compared, and the disturbance measured, this often
 _MEASURE_BLOCKS = 2  # the same, for the disturbance alone, while the bands are in use anyway
@@ -27,11 +31,12 @@ _MEASURE_BLOCKS = 2  # the same, for the disturbance alone, while the bands are 
 class TurnDetector:
     """Reads turns with `WhitenedDetector` where the scheme allows it, or else with one G.
 
-    One G takes a quarter of the work, so it is also used for as long as it does nearly as well.
+    One G takes half of the work, so it is also used for as long as it does nearly as well.
 
     Attributes:
         disturbance: What the block at hand has shown of it, if anything.
         carrier_offset: By which the ambient still turned in that block, in cycles a sample.
+        equalised: Whether the last turn was read band by band.
     """
 
     def __init__(
@@ -45,6 +50,7 @@ class TurnDetector:
         self._least_samples = max(_LEAST_SAMPLES, _LEAST_SAMPLES_PER_ANTENNA * layout.antennas)
         self._highest = min(0.5, _HIGHEST * max(1, 4 / layout.chip_samples))
         self._planned, self._flat_suffices = needed_sinr(layout), False
+        self._credits = [1.0] * layout.tags  # by which the bands last raised each tag's SINR
         self._block = self._measure_at = self._compare_at = 0
         self._compared = -_COMPARE_BLOCKS
 
@@ -62,50 +68,73 @@ class TurnDetector:
             self._note(self._bands(parts), precoder, span)
 
     def __call__(
-        self, span: range, precoder: Complex, expected: Expected, detector: Complex
-    ) -> Bursts:
-        """Decode one turn. `detector` is the G, (N, K), of the design's model."""
+        self, span: range, precoder: Complex, tags: list[int], expected: Expected, detector: Complex
+    ) -> tuple[Bursts, list[float]]:
+        """Decode one turn. `detector` is the G, (N, K), of the design's model.
+
+        Also returns the SINRs that the rates may rely on. The bands step in whenever one G loses a
+        packet, so these are credited with what the bands gained when the two were last compared.
+        """
         whitens = self._whitens and len(span) >= self._least_samples
-        whitens = whitens and expected.chip_samples.min() >= _LEAST_CHIP_SAMPLES
-        comparing, flat = self._block >= self._compare_at, None
+        whitens = whitens and min(expected.chip_samples.tolist()) >= _LEAST_CHIP_SAMPLES
+        comparing, flat, self.equalised = self._block >= self._compare_at, None, False
         if not whitens or comparing or self._flat_suffices:
             flat = self._with_one_filter(span, expected, detector)
-            if not whitens or not (comparing or self._is_doubtful(flat, expected)):
-                return flat
+            if not whitens:
+                return flat, flat.sinr.tolist()
+            pairs = zip(tags, flat.sinr.tolist(), strict=True)
+            credited = [self._credits[tag] * sinr for tag, sinr in pairs]
+            if not comparing and not self._is_doubtful(flat, credited, expected):
+                return flat, credited
         bursts = self._band_by_band(span, precoder, expected)
         if flat is not None:
-            # NaN, for a tag that was not heard, fails every comparison.
-            enough = np.minimum(_CLEAR * self._planned, _NEARLY * bursts.sinr)
-            suffices = bool((flat.sinr > enough)[bursts.present].all())
-            self._flat_suffices = suffices and (self._flat_suffices or self._compared < self._block)
-            self._compared = self._block
+            self._compare(tags, flat, bursts, expected)
         # Filters from the samples' own covariance can mistake two like tags for each other.
-        if bursts.present.all() and np.count_nonzero(lost := _failures(bursts, expected)) > 1:
+        if all(bursts.present.tolist()) and sum(map(bool, lost := _failures(bursts, expected))) > 1:
             flat = flat or self._with_one_filter(span, expected, detector)
             if flat.present.all() and sum(_failures(flat, expected)) < sum(lost):
-                return flat
-        return bursts
+                bursts = flat
+        self.equalised = bursts is not flat
+        return bursts, bursts.sinr.tolist()
 
-    def _is_doubtful(self, bursts: Bursts, expected: Expected) -> bool:
-        clear = (bursts.sinr > _DOUBTFUL * self._planned).all()
-        return not clear or any(_failures(bursts, expected))
+    def _compare(self, tags: list[int], flat: Bursts, banded: Bursts, expected: Expected) -> None:
+        """Decide whether one G will do for the next blocks."""
+        suffices, clean = True, not any(_failures(flat, expected))
+        columns = flat.sinr.tolist(), banded.sinr.tolist(), expected.bits.tolist()
+        for tag, own, best, bits in zip(tags, *columns, strict=True):
+            proven = clean and bits >= expected.proof_bits
+            self._credits[tag] = min(best / own, _MOST_CREDIT) if proven and best > own > 0 else 1.0
+            # The SINR of a tag that was not heard is NaN, which fails every comparison.
+            enough = min((_PROVEN if proven else _CLEAR) * self._planned, _NEARLY * best)
+            suffices &= math.isnan(best) or own > enough
+        self._flat_suffices = suffices and (self._flat_suffices or self._compared < self._block)
+        self._compared = self._block
+
+    def _is_doubtful(self, bursts: Bursts, credited: list[float], expected: Expected) -> bool:
+        columns = bursts.sinr.tolist(), credited, expected.chip_samples.tolist()
+        for sinr, relied_on, chip in zip(*columns, strict=True):
+            # A tag must not lose its short chip on an old comparison.
+            least = SHORT_CHIP_MARGIN * (chip < self._layout.chip_samples)
+            if not (sinr > _DOUBTFUL * self._planned and relied_on > least * self._planned):
+                return True
+        return any(_failures(bursts, expected))
 
     def _with_one_filter(self, span: range, expected: Expected, detector: Complex) -> Bursts:
         scheme = self._scheme
-        parts, windows = self._without_ambient(span, float(expected.chip_samples.max()))
+        parts, windows = self._without_ambient(span, max(expected.chip_samples.tolist()))
         return separate(
             parts, self._layout, expected, detector, windows=windows, cancel=scheme.cancellation,
             refit=scheme.data_aided, real_symbols=scheme.widely_linear,
         )  # fmt: skip
 
     def _band_by_band(self, span: range, precoder: Complex, expected: Expected) -> Bursts:
-        parts, windows = self._without_ambient(span, float(expected.chip_samples.max()))
+        parts, windows = self._without_ambient(span, max(expected.chip_samples.tolist()))
         whitened = WhitenedDetector(
             self._bands(parts), self._layout, windows, refit=self._scheme.data_aided
         )
         bursts = whitened.separate(expected, self._planned, cancel=self._scheme.cancellation)
         # A tag that was not decoded is still in the samples, and is no disturbance to itself.
-        if self._block >= self._measure_at and (bursts.present.all() or not bursts.present.any()):
+        if self._block >= self._measure_at and len(set(bursts.present.tolist())) == 1:
             self._note(whitened.bands, precoder, span)
         return bursts
 
@@ -138,5 +167,8 @@ class TurnDetector:
 
 def _failures(bursts: Bursts, expected: Expected) -> list[int]:
     """Return how many packets each tag would lose."""
-    sizes = (expected.bits // 8).tolist()
-    return [expected.failures(k, bursts.data[k, :size].tobytes()) for k, size in enumerate(sizes)]
+    data, width = bursts.data.tobytes(), bursts.data.shape[1]
+    return [
+        expected.failures(k, data[k * width : k * width + bits // 8])
+        for k, bits in enumerate(expected.bits.tolist())
+    ]

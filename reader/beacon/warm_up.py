@@ -19,6 +19,7 @@ import numpy as np
 from dsp.beacon.airtime import Frame
 from dsp.beacon.ambient import blank_impulses, subtract_ambient
 from dsp.beacon.bands import Bands
+from dsp.beacon.beacon_reach import rate_beams
 from dsp.beacon.cancellation import predict_responses
 from dsp.beacon.conditioning import Conditioner, peak
 from dsp.beacon.disturbance import Disturbance
@@ -36,6 +37,7 @@ from dsp.channel.tracking import ChannelTracker
 from dsp.design.detectors import detect
 from dsp.design.problem import Problem
 from dsp.design.schedule import Scheduler
+from dsp.linear_algebra import invert
 from hw_configs import Config
 from reader.core.compilation import compiled_count, progress
 from reader.core.layouts import layout_for, layouts_for
@@ -65,6 +67,8 @@ def load_kernels(load_radio: Callable[[], object] | None = None) -> None:
             steps[name]()
         for name in helpers.wait():
             steps[name]()  # which loads it, or compiles it if its helper failed
+        # A first full collection takes several blocks' time, and would soon be due.
+        gc.collect()
         _loaded.set()
     finally:
         helpers.stop()
@@ -137,6 +141,7 @@ def _frames() -> None:
     subtract_ambient(parts, 1)
     blank_impulses(parts)
     Assembler(0, 1).push(bytes(8))
+    rate_beams(_ONE, _ONE, _ONE, np.ones(1, bool), 1.0, np.empty(1), np.empty(1))
 
 
 def _burst() -> tuple[np.ndarray, Expected]:
@@ -176,6 +181,7 @@ def _subcarriers() -> None:
 
 
 def _tracker() -> None:
+    invert(_ONE.copy(), 0.0)
     tracker = ChannelTracker()
     for _ in range(2):
         tracker.update(_ONE[None], np.ones(1))

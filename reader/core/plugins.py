@@ -25,7 +25,7 @@ class Plugins:
         ours = sounding.estimate
         if self.estimator is None:
             return ours
-        theirs = self.estimator(sounding.received, sounding.pilots, sounding.preamble)
+        theirs = self.estimator(sounding.received(), sounding.pilots, sounding.preamble)
         shape = ours.channels.shape
         backward = _checked(getattr(theirs, "channels", theirs), shape, "estimator's channels")
         forward = _checked(getattr(theirs, "forward", backward), shape, "estimator's forward")

@@ -40,7 +40,8 @@ class Summary:
         self._last_s = result.time_s + result.duration_s
         self.blocks += 1
         self.blocks_dropped += result.dropped
-        self.faults.update(map(str, result.faults))
+        for fault in result.faults:
+            self.faults[str(fault)] += 1
         if result.causes or result.spectrum:
             self._disturbances.add(result)
         self._processing_s += result.processing_s
@@ -50,13 +51,15 @@ class Summary:
                 self._first_update_s = result.time_s
             self._updates, self._last_update_s = self._updates + 1, result.time_s
         self._failed += result.packets_failed
+        sequences, ok, bits = self._sequence, self._ok, self._bits
         for tag, sequence, payload in result.packets:
-            last, self._sequence[tag] = self._sequence[tag], sequence
-            gap = 0 if last is None else (sequence - last - 1) % SEQUENCE_MODULUS
-            # A step backwards is a tag that started again.
-            self._missed[tag] += gap if gap < SEQUENCE_MODULUS // 2 else 0
-            self._ok[tag] += 1
-            self._bits[tag] += 8 * len(payload)
+            last, sequences[tag] = sequences[tag], sequence
+            if last is not None and sequence != last + 1:
+                gap = (sequence - last - 1) % SEQUENCE_MODULUS
+                # A step backwards is a tag that started again.
+                self._missed[tag] += gap if gap < SEQUENCE_MODULUS // 2 else 0
+            ok[tag] += 1
+            bits[tag] += 8 * len(payload)
         for turn in result.turns:
             pairs = zip(turn.sinr_predicted.tolist(), turn.sinr_measured.tolist(), strict=True)
             for tag, (predicted, measured) in zip(turn.tags.tolist(), pairs, strict=True):

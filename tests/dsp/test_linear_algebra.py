@@ -40,7 +40,7 @@ def test_the_eigenvalues_are_numpys(size, dead):
     matrix = covariance(rng, 10 ** rng.uniform(-12, -4, size))[0].real.copy()
     matrix[:dead] = matrix[:, :dead] = 0
     diagonal, directions = matrix.copy(), np.eye(size)
-    compiled(diagonalise)(diagonal, directions, size)
+    compiled(diagonalise)(diagonal, directions, size, 1e-16)
     levels = diagonal.diagonal()
     np.testing.assert_allclose(np.sort(levels), np.linalg.eigvalsh(matrix), 1e-6, 1e-19)
     np.testing.assert_allclose(directions.T * levels @ directions, matrix, atol=1e-7 * levels.max())

@@ -11,6 +11,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from typing import ClassVar
 
+from dsp.arrays import Complex
 from dsp.beacon.air2 import messages, pulses
 from dsp.beacon.air2.messages import Setup, SoundingKind
 from dsp.beacon.layout import RATE_STEPS, Layout
@@ -157,9 +158,19 @@ class Layout2(Layout):
         return call.serial % 2 if self.on_subcarriers and 1 < self.antennas < 4 else 0
 
     def shift(self, call: Call) -> int:
-        return _call_units(call, self.setup(call.slot_scale)) * self.beacon_chip_samples - (
-            self.call_samples
-        )
+        if (shift := self._shifts.get(call)) is None:
+            units = pulses.message_units(messages.encode_call(call, self.setup(call.slot_scale)))
+            self._shifts[call] = shift = units * self.beacon_chip_samples - self.call_samples
+        return shift
+
+    @cached_property
+    def _shifts(self) -> dict[Call, int]:
+        return {}  # a call has only twelve bits that change
+
+    @cached_property
+    def unit_mixer(self) -> Complex:
+        """What brings one unit of the carrier to 0 Hz."""
+        return self.carrier[: self.beacon_chip_samples].conj()
 
     @cached_property
     def plan_costs(self) -> tuple[int, int, int]:
@@ -219,11 +230,6 @@ def _setup(layout: Layout2, scale: int) -> Setup:
         spacing=min(max(count // layout.tags, 1), 4) - 1,
         leased=layout.leased,
     )
-
-
-@lru_cache(maxsize=1024)
-def _call_units(call: Call, setup: Setup) -> int:
-    return pulses.message_units(messages.encode_call(call, setup))
 
 
 @lru_cache(maxsize=1024)

@@ -100,7 +100,7 @@ def encode_call(call: Call, setup: Setup) -> list[int]:
 
 def call_bits(kind: int) -> int:
     """Count the bits of a call of this kind. It is 0 for any other message."""
-    return {CALL: CALL_BITS, LONG_CALL: LONG_CALL_BITS}.get(kind, 0)
+    return CALL_BITS if kind == CALL else LONG_CALL_BITS if kind == LONG_CALL else 0
 
 
 def decode_call(bits: Sequence[int]) -> CallFields | None:

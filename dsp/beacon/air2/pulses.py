@@ -9,8 +9,8 @@ It ends 3 U after its last notch's centre. A tag learns U from the two intervals
 """
 
 from collections.abc import Sequence
-from functools import cache
-from itertools import accumulate
+from functools import cache, lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -39,11 +39,24 @@ def message_units(bits: Sequence[int]) -> int:
 
 def envelope(bits: Sequence[int], unit_samples: int) -> Real:
     """Return a message's amplitude, from 0 to 1, (message_units * unit_samples,)."""
-    centres = np.array(notch_units(bits)) * unit_samples
-    half = HALF_NOTCH_UNITS * unit_samples
-    amplitude = np.ones(centres[-1] + END_UNITS * unit_samples, np.float32)
-    amplitude[centres[:, None] + np.arange(-half, half)] = np.r_[ramp(half)[::-1], ramp(half)]
-    return amplitude
+    pieces, centres = _pieces(unit_samples), notch_units(bits)
+    between = [pieces[later - earlier] for earlier, later in pairwise(centres)]
+    return np.frombuffer(bytearray().join([pieces[0], *between, pieces[-1]]), np.float32)
+
+
+@lru_cache(maxsize=4)
+def _pieces(unit_samples: int) -> dict[int, bytes]:
+    """Return the amplitude between notches so many units apart. 0 is the lead, and -1 the end."""
+    rise = ramp(HALF_NOTCH_UNITS * unit_samples)
+
+    def carrier(units: int) -> bytes:
+        return np.ones(units * unit_samples, np.float32).tobytes()
+
+    up, down = rise.tobytes(), rise[::-1].tobytes()
+    intervals = [*SYNC_UNITS, *range(SHORTEST_UNITS, SHORTEST_UNITS + 4)]
+    pieces = {units: up + carrier(units - 2 * HALF_NOTCH_UNITS) + down for units in intervals}
+    lead, end = (carrier(units - HALF_NOTCH_UNITS) for units in (LEAD_UNITS, END_UNITS))
+    return pieces | {0: lead + down, -1: up + end}
 
 
 @cache

@@ -1,15 +1,16 @@
 """From the samples under a block's pilot beams to channel estimates."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from dsp.arrays import Complex
+from dsp.arrays import Complex, Integers
 from dsp.beacon.air2.layout import Layout2
+from dsp.beacon.air2.messages import Setup
 from dsp.beacon.messages import Call
 from dsp.beacon.sounding import Sounder, Sounding
-from dsp.channel.least_squares import estimate_channels
+from dsp.channel.least_squares import Estimate, estimate_channels
 from dsp.channel.pilots import twisted
 from dsp.channel.preamble import tag_preamble
 from dsp.channel.subcarriers import SubcarrierEstimator
@@ -47,21 +48,20 @@ class SubcarrierSounder(Sounder):
         if self._last:
             estimator.delay_votes = self._last.delay_votes
         self._last, setup = estimator, layout.setup(call.slot_scale)
-        used = np.array([setup.subcarrier(tag, call.serial) for tag in range(layout.tags)])
+        used = _subcarriers(setup, call.serial)
         estimate = estimator(self._windows(envelope, call), used, delay, expected)
         preamble, pilots = self._one_by_one, estimator.pilots
-        ambient = estimate.ambient[None]
-        received = np.concatenate((ambient, ambient + estimate.matrices)) @ pilots
+        received = partial(_as_slots, estimate, pilots)
         if self._method == "paper":
             printed = estimate_channels(
-                received, pilots, preamble, method="paper", reciprocal=self._reciprocal
+                received(), pilots, preamble, method="paper", reciprocal=self._reciprocal
             )
             estimate = replace(
                 estimate, channels=printed.channels, forward=printed.forward,
                 matrices=printed.matrices,
             )  # fmt: skip
         phase_noise = estimator.phase_variance / layout.chip_samples
-        return Sounding(estimate, phase_noise, received, pilots, preamble)
+        return Sounding(estimate, phase_noise, received, pilots, preamble, phase_removed=True)
 
     def _windows(self, slots: Complex, call: Call) -> Complex:
         layout, lead = self._layout, self._layout.slot_lead
@@ -80,3 +80,13 @@ class SubcarrierSounder(Sounder):
             lateness=layout.lateness,
             reciprocal=self._reciprocal,
         )
+
+
+@lru_cache(maxsize=64)
+def _subcarriers(setup: Setup, serial: int) -> Integers:
+    return np.array([setup.subcarrier(tag, serial) for tag in range(setup.last_tag + 1)])
+
+
+def _as_slots(estimate: Estimate, pilots: Complex) -> Complex:
+    ambient = estimate.ambient[None]
+    return np.concatenate((ambient, ambient + estimate.matrices)) @ pilots

@@ -17,6 +17,7 @@ _CANDIDATES = 64  # a plan has a sync word too, and the beats of many slots can 
 _NOTCHES = np.cumsum([pulses.LEAD_UNITS, *pulses.SYNC_UNITS])
 # Every unit of the long interval counts, or the notches of a message's data could pass between.
 _CRESTS = _NOTCHES[0] + np.array([-2, 2, *range(6, 15), 18])
+_SYNC_NOTCHES, _SYNC_SPAN = _NOTCHES.tolist(), _CRESTS.item(-1)
 _LEAST_CONTRAST = 2.0  # of the weakest crest's amplitude over the shallowest notch's
 _decode_call = lru_cache(maxsize=1024)(messages.decode_call)  # the same few calls come round
 
@@ -31,7 +32,7 @@ def find_call(samples: Complex, layout: Layout2, first: int, last: int) -> Arriv
     lags = min(last, samples.shape[1] - layout.call_samples) - first + 1
     if lags < 1:
         return None
-    mixer = layout.carrier[:unit].conj()
+    mixer = layout.unit_mixer
 
     def amplitude(start: int, count: int) -> Real:
         # Entry i is the mean over one unit that is centred on sample start + i's leading edge.
@@ -39,7 +40,7 @@ def find_call(samples: Complex, layout: Layout2, first: int, last: int) -> Arriv
         _amplitude(samples, start - unit // 2, mixer, level)
         return level
 
-    level = amplitude(first, lags + _CRESTS.item(-1) * unit)
+    level = amplitude(first, lags + _SYNC_SPAN * unit)
     lag = 0
     for _ in range(_CANDIDATES):
         if (lag := _next_sync_word(level, unit, lag, lags)) < 0:
@@ -54,7 +55,7 @@ def _read_call(
     amplitude: Callable[[int, int], Real], start: int, layout: Layout2
 ) -> Arrival | None:
     unit, count = layout.beacon_chip_samples, messages.CALL_BITS
-    levels = amplitude(start, (_NOTCHES.item(-1) + 7 * count // 2 + 2) * unit)[::unit].tolist()
+    levels = amplitude(start, (_SYNC_NOTCHES[-1] + 7 * count // 2 + 2) * unit)[::unit].tolist()
     bits, notches = read_symbols(levels, count)
     if bits[:2] == [0, 1]:
         levels = amplitude(start, layout.longest_call)[::unit].tolist()
@@ -74,7 +75,7 @@ def _read_call(
 
 def read_symbols(levels: list[float], count: int) -> tuple[list[int], list[int]]:
     """Read `count` bits from a message's amplitude at each unit. Return them, and its notches."""
-    bits, notches = [], _NOTCHES.tolist()
+    bits, notches = [], _SYNC_NOTCHES.copy()
     for _ in range(count // 2):
         # The next notch but one is at least 8 units on, so the deepest of these is the next.
         ahead = levels[(first := notches[-1] + pulses.SHORTEST_UNITS) : first + 4]

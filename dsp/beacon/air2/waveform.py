@@ -47,8 +47,9 @@ class Transmitter2(Transmitter):
     def _build(self, frame: Frame) -> Complex:
         layout, call, unit = self.layout, frame.call, self.layout.beacon_chip_samples
         scale, shift = call.slot_scale, layout.shift(call)
-        beacon = frame.pilot_gain * self.idle_beam(frame)
-        pilots = frame.pilot_gain * twisted(self.pilots(scale), layout.pilot_set(call))
+        beacon, pilots = self.idle_beam(frame), twisted(self.pilots(scale), layout.pilot_set(call))
+        if frame.pilot_gain != 1:
+            beacon, pilots = frame.pilot_gain * beacon, frame.pilot_gain * pilots
         edges = layout.turn_edges(call, frame.turns)
         plan_start = layout.plan_start(scale) + shift
 
@@ -56,7 +57,8 @@ class Transmitter2(Transmitter):
         beams, starts = [beacon], [0]
         if layout.on_subcarriers:
             beams += list(pilots.T)
-            starts += [layout.slot_start(slot, scale) + shift for slot in range(layout.slots)]
+            first, second = layout.slot_start(0, scale), layout.slot_start(1, scale)
+            starts += [first + shift + slot * (second - first) for slot in range(layout.slots)]
         else:
             beams.append(0 * beacon)
             starts.append(layout.call_samples + shift + unit)

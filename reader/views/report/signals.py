@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
-from dsp.arrays import Complex, Integers, Real, stacked, unstacked
+from dsp.arrays import Complex, Real, stacked, unstacked
 from dsp.beacon.ambient import drift_windows, subtract_ambient
 from dsp.beacon.conditioning import Conditioner
 from dsp.gen2.baseband import Baseband
+from dsp.linecode.demodulator import chip_means
 from reader.core.layouts import layout_for
 from reader.core.results import TurnResult
 from reader.storage.recording import Recording
@@ -68,7 +69,7 @@ def read_signals(recording: Recording) -> tuple[dict[int, Constellation], Spectr
             continue
         constellations[tag] = _constellation(snapshot.block, turn, row, clean, edges)
         if spectrum is None or snapshot.block > spectrum.block:
-            span = slice(edges[0], edges[-1]) if stock else slice(None)  # without the commands
+            span = slice(int(edges[0]), int(edges[-1])) if stock else slice(None)  # no commands
             offset_hz, before_db = _spectrum(raw[:, span], rate_hz)
             after_db = _spectrum(clean[:, span], rate_hz)[1]
             spectrum = Spectrum(snapshot.block, offset_hz, before_db, after_db)
@@ -76,10 +77,9 @@ def read_signals(recording: Recording) -> tuple[dict[int, Constellation], Spectr
 
 
 def _constellation(
-    block: int, turn: TurnResult, row: int, clean: Complex, edges: Integers
+    block: int, turn: TurnResult, row: int, clean: Complex, edges: Real
 ) -> Constellation:
-    sums = np.add.reduceat(clean[:, : edges[-1]], edges[:-1], axis=1, dtype=np.complex128)
-    chips = sums / np.maximum(np.diff(edges), 1)
+    chips = unstacked(np.array([chip_means(row, edges) for row in stacked(clean)]))
     after = _unit(turn.symbols[row, : chips.shape[1]])
     signs = np.sign(after.real)
     if not after.imag.any():  # the receiver of stock tags keeps only the real part
@@ -132,12 +132,12 @@ def _finite_samples(recording: Recording, start: int, count: int) -> Complex:
     return np.clip(np.nan_to_num(parts), -2, 2).view(np.complex64)
 
 
-def _chip_edges(combined: Complex, signs: Real, bit_samples: float) -> Integers:
-    """Return the samples between which lie the chips that were decided as `signs`.
+def _chip_edges(combined: Complex, signs: Real, bit_samples: float) -> Real:
+    """Return the places between which lie the chips that were decided as `signs`.
 
     A snapshot does not say where they began. That is where G^H y, `combined`, matches them best.
     """
-    best, found = 0.0, np.empty(0, int)
+    best, found = 0.0, np.empty(0)
     for length in (bit_samples / count for count in _CHIPS_PER_BIT):
         edges = np.rint(np.arange(len(signs) + 1) * length).astype(int)
         edges = edges[edges <= len(combined)]
@@ -146,7 +146,7 @@ def _chip_edges(combined: Complex, signs: Real, bit_samples: float) -> Integers:
         template = np.repeat(signs[: len(edges) - 1], np.diff(edges))
         match = np.abs(signal.correlate(combined, template, "valid")) / np.sqrt(len(template))
         if match.max() > best:
-            best, found = match.max(), edges + int(np.argmax(match))
+            best, found = match.max(), np.arange(len(edges)) * length + np.argmax(match)
     return found
 
 

@@ -183,3 +183,19 @@ def test_render_is_area_sampling(start, period):
     edges, out = start + period * np.arange(31), np.full(100, np.nan, np.float32)
     render(chips, edges, out)
     assert out == pytest.approx(area_samples(chips, edges, 100), abs=1e-5)
+
+
+def test_render_takes_chips_of_any_length_and_stays_within_its_array():
+    rng = np.random.default_rng(11)
+    for _ in range(300):
+        size, chips = rng.integers(120), rng.integers(0, 2, rng.integers(30)).astype(np.uint8)
+        lengths = rng.choice([0, 0.3, 1, 2.5, 16, 40], len(chips)) * rng.choice([1, rng.random()])
+        edges = rng.uniform(-20, 60) + np.r_[0, lengths.cumsum()]
+        guarded = np.full(size + 40, 7, np.float32)
+        render(chips, edges, guarded[20:-20])
+        starts = np.arange(size)[:, None]
+        overlaps = np.minimum(edges[1:], starts + 1) - np.maximum(edges[:-1], starts)
+        assert guarded[20:-20] == pytest.approx(overlaps.clip(0) @ chips, abs=2e-5)
+        render(chips, rng.choice([np.nan, np.inf, -np.inf, 5, 90], len(edges)), guarded[20:-20])
+        assert (guarded[:20] == 7).all()
+        assert (guarded[-20:] == 7).all()

@@ -36,4 +36,5 @@ def test_where_both_fail_the_detector_with_fewer_losses_is_taken(flat, taken):
     detector._with_one_filter = lambda *_: bursts(flat)
     detector._band_by_band = lambda *_: bursts([8, 8])
     expected = Expected(None, None, None, np.full(2, 4.0), np.full(2, 8), 0, 0, lambda _, b: b[0])
-    assert detector(range(20_000), None, expected, None).data[:, 0].tolist() == taken
+    chosen, _ = detector(range(20_000), None, [0, 1], expected, None)
+    assert chosen.data[:, 0].tolist() == taken

@@ -28,7 +28,7 @@ def test_no_kernel_of_the_reader_is_left_to_load_with_the_carrier_on():
     run = subprocess.run([sys.executable, "-c", LOADED_LATE], capture_output=True, text=True)
     count, *late = run.stdout.split()
     assert int(count) > 30
-    assert set(late) <= {"_encode", "_crc16", "render"}  # which simulated tags call
+    assert set(late) <= {"_encode", "render"}  # which simulated tags call
 
 
 def test_compiling_is_announced_once_and_then_step_by_step(monkeypatch, capsys):
