@@ -85,14 +85,16 @@ class ProgrammableTag(ABC):
                 self._on_rise(time)
         self._pass_time(start + count)
 
-        state = np.zeros(count, np.float32)
+        state, written = np.zeros(count, np.float32), 0
         for chips, edges in self._switching:
             first = max(0, int(edges.item(0) - start))
             last = min(count, int(edges.item(-1) - start) + 1)
             if first < last:
-                piece = np.empty(last - first, np.float32)
-                render(chips, edges - (start + first), piece)
-                state[first:last] += piece
+                earlier = state[first:written].copy() if first < written else None
+                render(chips, edges - (start + first), state[first:last])
+                if earlier is not None:  # two runs share a sample
+                    state[first : min(last, written)] += earlier[: last - first]
+                written = max(written, last)
         self._switching = [item for item in self._switching if item[1].item(-1) > start + count]
         return state
 

@@ -36,3 +36,26 @@ def test_where_the_samples_are_cut_does_not_matter():
     single = [detector.edges(power[t : t + 1]) for t in range(len(power))]
     for side in (0, 1):
         assert [t for t, edges in enumerate(single) if len(edges[side])] == whole[side].tolist()
+
+
+def plain_edges(power, filter_samples, peak_samples, floor):
+    kept, decay = np.exp(-1 / filter_samples), np.exp(-1 / peak_samples)
+    envelope, peak, high, found = 0.0, 0.0, False, []
+    for t, value in enumerate(power.tolist()):
+        envelope = kept * envelope + (1 - kept) * value
+        peak = max(envelope, floor / 0.4, peak * decay)
+        if envelope < 0.15 * peak if high else envelope > 0.4 * peak:
+            high = not high
+            found.append(t)
+    return found
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_passing_over_a_steady_carrier_loses_no_edge(seed):
+    rng = np.random.default_rng(seed)
+    levels = rng.choice([0, 0.1, 0.14, 0.16, 0.2, 0.9, 1], 120)
+    power = levels.repeat(rng.choice([2, 9, 1024, 2500], 120, p=[0.4, 0.4, 0.1, 0.1]))
+    power = (power * rng.uniform(0.9, 1, len(power))).astype(np.float32)
+    rises, falls = EnvelopeDetector(2.8, 16.0, 0.02).edges(power)
+    assert len(rises) > 5
+    assert sorted([*rises, *falls]) == plain_edges(power, 2.8, 16.0, 0.02)
