@@ -9,6 +9,8 @@ from typing import TypeVar, cast
 
 import numba
 
+from dsp.jit_linking import subroutine_options
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Reordering sums lets loops vectorise. The flags that assume finite values stay off, because
@@ -24,8 +26,9 @@ def kernel(function: Function) -> Function:
     """
     function.__qualname__ += "_" + _digest(function.__module__)
     compiler = numba.njit(
-        cache=True, nogil=True, fastmath=FASTMATH, error_model="numpy", no_cfunc_wrapper=True
-    )
+        fastmath=FASTMATH, error_model="numpy", no_cfunc_wrapper=True, nogil=True, _nrt=True,
+        cache=True,
+    )  # fmt: skip
     return cast(Function, compiler(function))
 
 
@@ -36,8 +39,8 @@ def subroutine(function: Function) -> Function:
     So it may not be handed a new array by a function that it calls.
     """
     compiled = numba.njit(
-        fastmath=FASTMATH, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True,
-        _nrt="empty" in function.__code__.co_names,
+        fastmath=FASTMATH, error_model="numpy", no_cfunc_wrapper=True, nogil=True,
+        _nrt="empty" in function.__code__.co_names, **subroutine_options(),
     )(function)  # fmt: skip
     vars(function).update(compiled=compiled, _numba_type_=numba.typeof(compiled))
     return function

@@ -7,7 +7,7 @@ from dsp.arrays import Integers, Real
 from dsp.design.kernels import linear_algebra as la
 from dsp.design.kernels import linear_programme as lp
 from dsp.design.kernels import objective
-from dsp.design.kernels.compiling import Out, inlined
+from dsp.design.kernels.compiling import Out
 from dsp.design.kernels.linear_algebra import TINY, abs2
 from dsp.design.kernels.linear_programme import Groups, Rules, Schedule, Simplex
 from dsp.design.kernels.mmse_detector import Group
@@ -131,7 +131,7 @@ def _aim_at_near_steps(rates: RateTable, group: Out[Group]) -> bool:
     return short
 
 
-@inlined
+@subroutine
 def _design_for_prices(
     link: Link, rates: RateTable, schedule: Schedule, pricing: Pricing, steps: int, to_beat: float,
     group: Out[Group], solver: Out[Solver],
@@ -246,7 +246,7 @@ def _copy_earners(old: Group, cost: float, pricing: Pricing, n: int, new: Out[Gr
     la.copy(new.f, old.f, n)
 
 
-@inlined
+@subroutine
 def offer_columns(
     link: Link, rules: Rules, simplex: Simplex, groups: Out[Groups], schedule: Out[Schedule],
     pricing: Out[Pricing], solver: Out[Solver],

@@ -1,4 +1,4 @@
-"""How the design's kernels are declared, and how they are given memory.
+"""How the design's kernels are given memory.
 
 A 4 x 4 design has no time to allocate arrays. So each algorithm declares its variables as a struct
 of the largest size, which reaches a function as one pointer. A function writes only to the
@@ -8,13 +8,11 @@ arguments that are marked `Out`, and may read those too.
 import threading
 from collections.abc import Sequence
 from functools import cache
-from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 
-import numba
 import numpy as np
 
 from dsp.arrays import Complex, Integers, Real
-from dsp.jit import Function
 
 _Argument = TypeVar("_Argument")
 Out = Annotated[_Argument, "is written"]
@@ -23,15 +21,6 @@ Ref = Sequence
 
 _ELEMENTS: dict[Any, type] = {Complex: np.complex128, Real: np.float64, Integers: np.int64}
 _ALIGNMENT = 32  # bytes; vector instructions are a fifth slower on arrays that straddle it
-
-
-def inlined(function: Function) -> Function:
-    """Paste `function` into its callers.
-
-    Numba optimises a function's callees again inside it. Each level of subroutines above the
-    precoder's ascent would add two seconds to the compile time, so those levels are inlined.
-    """
-    return cast(Function, numba.njit(inline="always")(function))
 
 
 @cache

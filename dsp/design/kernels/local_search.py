@@ -8,7 +8,7 @@ from dsp.arrays import Integers
 from dsp.design.kernels import linear_algebra as la
 from dsp.design.kernels import linear_programme as lp
 from dsp.design.kernels.column_generation import FREE, TAKEN, Pricing, grow
-from dsp.design.kernels.compiling import Out, inlined
+from dsp.design.kernels.compiling import Out
 from dsp.design.kernels.linear_programme import Groups, Rules, Schedule
 from dsp.design.kernels.precoder_ascent import Solver, uniform
 from dsp.design.kernels.whitening import Link
@@ -59,7 +59,7 @@ def _take_weakest(link: Link, pricing: Out[Pricing], solver: Out[Solver]) -> int
     return found
 
 
-@inlined
+@subroutine
 def pack(
     link: Link, rules: Rules, kept: Integers, hosts: int, groups: Out[Groups],
     schedule: Out[Schedule], pricing: Out[Pricing], solver: Out[Solver],

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 
 from dsp.arrays import Complex, Integers, Real
 from dsp.design.kernels import linear_algebra as la
-from dsp.design.kernels.compiling import Out, Ref, inlined
+from dsp.design.kernels.compiling import Out, Ref
 from dsp.design.kernels.linear_algebra import TINY, abs2
 from dsp.design.kernels.mmse_detector import Group
 from dsp.design.kernels.objective import MAX_MIN_MARGIN, RateTable
@@ -135,7 +135,7 @@ def _take_best(count: int, stage: int, n: int, starts: Out[Starts], f: Out[Compl
     return best
 
 
-@inlined
+@subroutine
 def search(
     link: Link, rates: RateTable, extent: Search, warm: bool, group: Out[Group],
     starts: Out[Starts], solver: Out[Solver],

@@ -8,7 +8,7 @@ from dsp.design.kernels import column_generation as cg
 from dsp.design.kernels import linear_algebra as la
 from dsp.design.kernels import linear_programme as lp
 from dsp.design.kernels.column_generation import Pricing, add_column, copy_served, set_rates
-from dsp.design.kernels.compiling import Out, Ref, inlined
+from dsp.design.kernels.compiling import Out, Ref
 from dsp.design.kernels.linear_algebra import abs2
 from dsp.design.kernels.linear_programme import Groups, Rules, Schedule, Simplex
 from dsp.design.kernels.local_search import break_up, pack
@@ -70,7 +70,7 @@ def _is_warm(link: Link, present: Flags, last_beams: Out[Complex]) -> bool:
     return excess > 0.0
 
 
-@inlined
+@subroutine
 def _design_alone(
     link: Link, rules: Rules, present: Flags, groups: Out[Groups], schedule: Out[Schedule],
     solver: Out[Solver],
@@ -93,7 +93,7 @@ def _design_alone(
     return served
 
 
-@inlined
+@subroutine
 def _design_together(
     link: Link, rules: Rules, warm: bool, group: Out[Group], schedule: Out[Schedule],
     memory: Out[Workspace],
@@ -122,7 +122,7 @@ def _can_improve(rules: Rules, groups: Groups, schedule: Schedule, served: int) 
     return True
 
 
-@inlined
+@subroutine
 def _reuse_groups(
     link: Link, rules: Rules, old_columns: int, groups: Out[Groups], schedule: Out[Schedule],
     solver: Out[Solver],
@@ -145,7 +145,7 @@ def _reuse_groups(
                     schedule.airtime[schedule.columns - 1] = lp.airtime_needed(group, schedule)
 
 
-@inlined
+@subroutine
 def _share_time(
     link: Link, rules: Rules, served: int, warm: bool, groups: Out[Groups],
     schedule: Out[Schedule], memory: Out[Workspace],
@@ -190,7 +190,7 @@ def _share_time(
         lp.charge_overheads(rules, groups, schedule, simplex, solver)
 
 
-@inlined
+@subroutine
 def _finish_groups(
     link: Link, rates: RateTable, schedule: Schedule, turns: Turns, groups: Out[Groups],
     solver: Out[Solver],
