@@ -1,7 +1,6 @@
 """Whether the tags should go on with the plan that they hold, or be sent a new one."""
 
 from collections.abc import Sequence
-from time import perf_counter
 
 import numpy as np
 
@@ -10,8 +9,7 @@ from dsp.beacon.airtime import Frame, fastest
 from dsp.beacon.layout import RATE_STEPS, Layout
 from dsp.beacon.messages import Call, Turn
 from dsp.beacon.packets import OVERHEAD_BYTES
-from dsp.design.detectors import detect_unchecked
-from dsp.design.precoder import full_amplitude, unit_precoder
+from dsp.design.precoder import full_amplitude, improved_precoder
 from dsp.design.problem import Problem, whitened
 from reader.beacon.channel_state import ChannelState
 from reader.beacon.rate_control import expected_bytes
@@ -79,20 +77,7 @@ class PlanKeeper:
 
     def _steered(self, turn: Turn, old: Complex, problem: Problem) -> Complex:
         """Return a precoder for a turn whose tags and rates are fixed."""
-        tags, errors = np.array(turn.tags), problem.error_variance
-        own = problem.with_block(
-            problem.backward[tags], problem.forward[tags], problem.noise_covariance,
-            None if errors is None else errors[tags], problem.leakage, problem.phase_noise,
-            problem.disturbances,
-        )  # fmt: skip
-        amplitude = full_amplitude(problem.power)
-        new = unit_precoder(whitened(own), len(old), old / amplitude, 1, None, perf_counter())
-        # That search evens out the SINRs, which is not best where the rates differ.
-        slowness = np.array([RATE_STEPS[step] for step in turn.steps])
-        needs = np.sqrt(slowness.min() / slowness)
-
-        def least_margin(precoder: Complex) -> float:
-            sinr = detect_unchecked(problem, precoder, tags, self._detector, needs).sinr
-            return float((sinr / needs).min())
-
-        return max(amplitude * new, old, key=least_margin)
+        # As in the scheduler, a slower chip is credited with half of its decibels.
+        needs = np.array([RATE_STEPS[step] ** -0.5 for step in turn.steps])
+        amplitude, tags = full_amplitude(problem.power), np.array(turn.tags)
+        return amplitude * improved_precoder(whitened(problem), tags, needs, old / amplitude)

@@ -35,7 +35,8 @@ from dsp.channel.presence import PresenceDetector
 from dsp.channel.subcarriers import SubcarrierEstimator
 from dsp.channel.tracking import ChannelTracker
 from dsp.design.detectors import detect
-from dsp.design.problem import Problem
+from dsp.design.precoder import improved_precoder
+from dsp.design.problem import Problem, whitened
 from dsp.design.schedule import Scheduler
 from dsp.linear_algebra import invert
 from hw_configs import Config
@@ -45,6 +46,8 @@ from reader.core.layouts import layout_for, layouts_for
 _ONE, _FIRST = np.ones((1, 1), np.complex128), np.arange(1)
 _MOST_HELPERS = 2  # the design alone takes as long as the rest in two processes
 _PATIENCE_S = 10.0
+# The compiler makes a great many objects. Only the youngest are worth a look for garbage.
+_RARE_COLLECTIONS = 100_000, 10**6, 10**6
 _loaded = threading.Event()
 
 
@@ -57,8 +60,8 @@ def load_kernels(load_radio: Callable[[], object] | None = None) -> None:
     if load_radio:
         steps["the radio"] = load_radio
         waiting.insert(1, "the radio")
-    collecting = gc.isenabled()
-    gc.disable()  # the compiler makes a great many objects
+    thresholds = gc.get_threshold()
+    gc.set_threshold(*_RARE_COLLECTIONS)
     try:
         for name in _taken(waiting.popleft):
             if compiled_count() > before:
@@ -72,8 +75,7 @@ def load_kernels(load_radio: Callable[[], object] | None = None) -> None:
         _loaded.set()
     finally:
         helpers.stop()
-        if collecting:
-            gc.enable()
+        gc.set_threshold(*thresholds)
 
 
 class _Helpers:
@@ -192,6 +194,7 @@ def _design() -> None:
     problem = Problem(_ONE, _ONE, 1.0, 1.0)
     Scheduler().plan(problem)
     detect(problem, _ONE[0])
+    improved_precoder(whitened(problem), _FIRST, np.ones(1), _ONE[0])
 
 
 # The first is short, since it shows whether helpers are needed. They start with the last.
@@ -207,7 +210,7 @@ _STEPS = {
 }
 
 if __name__ == "__main__":
-    gc.disable()
+    gc.set_threshold(*_RARE_COLLECTIONS)
     for line in sys.stdin:
         _STEPS[line.strip()]()
         print(flush=True)

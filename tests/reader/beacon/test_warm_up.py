@@ -12,11 +12,13 @@ from reader.cli import compiling
 from reader.core import compilation
 
 LOADED_LATE = """
+from hw_configs import load_config
 from reader import Reader
 from reader.core.compilation import _kernels
 def loaded():
     return {(k.__name__, s) for k in _kernels(0) for s in k.signatures if "dsp" in k.__module__}
 readers = [Reader(profile, seed=1) for profile in ("sim-harsh", "sim-lab", "sim-paper")]
+readers.append(Reader(load_config("sim-lab", {"tags.count": 24}), seed=1))  # which holds its plans
 before = loaded()
 for reader in readers:
     list(reader.blocks(12))
