@@ -80,6 +80,7 @@ class WhitenedSlotEstimator:
         tapered = taper * np.vstack([np.cos(angles), np.sin(angles[1:])])
         waves = np.linalg.qr(np.vstack([np.ones(length), tapered]).T)[0].T[1:] * math.sqrt(length)
         self._harmonics = (waves[:, None] * pilots) @ self._basis
+        self._empty_harmonics = self._harmonics[..., antennas:].swapaxes(1, 2).reshape(-1, antennas)
         elapsed = (starts[:, None] - starts[0] + times) / (starts[1] - starts[0])
         settling = np.exp(-elapsed[:, None] / _SETTLING[:, None])
         self._settling = (settling[:, :, None] * pilots) @ self._basis
@@ -138,30 +139,31 @@ class WhitenedSlotEstimator:
         count, antennas, _ = bins.shape
         leakage = (bins[:, :, :antennas] * phases.conj()).mean(axis=0)
         if not self._covariance.any():
-            quietest = np.linalg.eigvalsh(_spatial(bins[:, :, antennas:], bins[:, :, antennas:]))[0]
+            quietest = np.linalg.eigvalsh(_spatial(bins[:, :, antennas:]))[0]
             self._note_noise(quietest * np.eye(antennas), leakage)
         paths = leakage_paths(leakage) * phases[:, None]
-        own = (paths[:, :, None] @ self._harmonics).reshape(count, -1, *bins.shape[1:])
         strong = (leakage * phases) @ self._pilots
         cubic = (strong * (strong.real**2 + strong.imag**2)) @ self._basis
         distortion = cubic[:, None] * self._each_channel
-        shapes = np.concatenate(
-            (own, paths[:, :1] @ self._settling, distortion, bins[:, None]), axis=1
-        )
-        seen = (self._whitener @ shapes[..., antennas:]).reshape(*shapes.shape[:2], -1).view(float)
-        gram, size = seen @ seen.swapaxes(1, 2), own.shape[1]
+        shapes = np.concatenate((paths[:, :1] @ self._settling, distortion, bins[:, None]), axis=1)
+        # The empty bins, whitened and with the antennas last, so that each product is a large one.
+        own = self._empty_harmonics @ (self._whitener @ paths).swapaxes(2, 3)
+        own = own.reshape(count, len(self._variances) * len(self._harmonics), -1).view(float)
+        others = np.tensordot(shapes[..., antennas:], self._whitener, (2, 1))
+        others = others.reshape(*shapes.shape[:2], -1).view(float)
+        cross = own @ others.swapaxes(1, 2)
 
         # Each slot has harmonics of its own, so those are eliminated first.
         prior = np.repeat(self._variances, len(self._harmonics))
-        doubt = np.linalg.inv(gram[:, :size, :size] + np.diag(1 / prior))
-        through = doubt @ gram[:, :size, size:]
-        rest = (gram[:, size:, size:] - gram[:, size:, :size] @ through).sum(axis=0)
+        doubt = np.linalg.inv(own @ own.swapaxes(1, 2) + np.diag(1 / prior))
+        through = doubt @ cross
+        rest = (others @ others.swapaxes(1, 2) - cross.swapaxes(1, 2) @ through).sum(axis=0)
         shared_prior = np.repeat(self._shared_variances, self._shared_counts)
         shared_doubt = np.linalg.inv(rest[:-1, :-1] + np.diag(1 / shared_prior))
         shared = shared_doubt @ rest[:-1, -1]
         harmonics = through[..., -1] - through[..., :-1] @ shared
-        sizes = np.hstack((-harmonics, np.tile(np.r_[-shared, 1], (count, 1))))
-        cleaned = (sizes[:, None] @ shapes.reshape(*sizes.shape, -1)).reshape(bins.shape)
+        waves = np.tensordot(harmonics.reshape(*paths.shape[:2], -1), self._harmonics, 1)
+        cleaned = np.tensordot(np.append(-shared, 1), shapes, (0, 1)) - (paths @ waves).sum(axis=1)
 
         # MacKay's rule: a variance is the power that was found, over how much the data could tell.
         told = (1 - doubt.diagonal(axis1=1, axis2=2) / prior).sum(axis=0)
@@ -175,11 +177,10 @@ class WhitenedSlotEstimator:
         shown = np.add.reduceat(shared**2, groups) / np.maximum(shared_told, 1e-9) + least
         self._shared_variances += weight * (shown - self._shared_variances)
         # The fit has taken some of the noise with it, which its own uncertainty makes up for.
-        visible = np.ascontiguousarray(own[..., antennas:])
-        spread = (doubt @ visible.reshape(count, size, -1).view(float)).view(complex)
-        empty = cleaned[:, :, antennas:]
-        unsure = size * _spatial(spread.reshape(visible.shape), visible)
-        self._note_noise(_spatial(empty, empty) + unsure, leakage)
+        spread, seen = (part.view(complex).reshape(-1, antennas) for part in (doubt @ own, own))
+        colour = np.linalg.inv(self._whitener)
+        unsure = colour @ (spread.T @ seen.conj()) @ colour.conj().T * (len(prior) / len(seen))
+        self._note_noise(_spatial(cleaned[:, :, antennas:]) + unsure, leakage)
         return cleaned[:, :, :antennas] * phases.conj()
 
     def _note_noise(self, measured: Complex, leakage: Complex) -> None:
@@ -270,10 +271,10 @@ def _basis(pilots: Complex, lowest: float, side: int, taper: Real) -> Complex:
     return np.asarray(near @ rotation, complex)
 
 
-def _spatial(left: Complex, right: Complex) -> Complex:
-    """Return the mean of left right^H over all axes but the last but one, (N, N)."""
-    rows = [np.moveaxis(part, -2, 0).reshape(part.shape[-2], -1) for part in (left, right)]
-    return np.asarray(rows[0] @ rows[1].conj().T / rows[0].shape[1], complex)
+def _spatial(bins: Complex) -> Complex:
+    """Return the covariance over the antennas, (N, N), of (slots, N, bins)."""
+    rows = bins.swapaxes(0, 1).reshape(bins.shape[1], -1)
+    return np.asarray(rows @ rows.conj().T / rows.shape[1], complex)
 
 
 def _flat(matrices: Complex) -> Real:
