@@ -82,7 +82,8 @@ class Problem:
             if (shape := disturbances.shape)[1:] != (antennas, antennas):
                 raise ValueError(f"disturbances must have the shape (L, N, N), not {shape}")
         settings, noise = (weights, *self._scalars()), _covariance(self.noise, antennas)
-        block = (backward, forward, noise, errors, leakage, float(self.phase_noise), disturbances)
+        phase = float(self.phase_noise)
+        block = (backward, forward, noise, errors, leakage, phase, disturbances, _NO_VALUES)
         self.__dict__.update(backward=backward, forward=forward, _block=block, _settings=settings)
 
     def with_block(
@@ -94,9 +95,11 @@ class Problem:
         leakage: Complex | None = None,
         phase_noise: float = 0.0,
         disturbances: Complex | None = None,
+        credits: Real | None = None,
     ) -> "Problem":
         """This problem's limits and switches, with another block's measurements.
 
+        `credits`, (M,), multiply each tag's own SINR, and not what it does to the others.
         For speed nothing is copied or checked. The arrays must be contiguous, in double precision
         and of this problem's size.
         """
@@ -105,6 +108,7 @@ class Problem:
             backward, forward, covariance, _NO_VALUES if error_variance is None else error_variance,
             _NO_LEAKAGE if leakage is None else leakage, phase_noise,
             _NO_DISTURBANCES if disturbances is None else disturbances,
+            _NO_VALUES if credits is None else credits,
         )  # fmt: skip
         problem.__dict__.update(
             self.__dict__, backward=backward, forward=forward, noise=covariance, leakage=leakage,

@@ -179,23 +179,23 @@ class ChannelState:
         return self._predictions[after_blocks]
 
     def problem(
-        self, step: int, margins: Real | None = None, after_blocks: float = MID_BLOCK
+        self, step: int, credits: Real | None = None, after_blocks: float = MID_BLOCK
     ) -> Problem:
         """Return the design problem over one chip at a step of the ladder.
 
-        `margins`, (M, 1), are amplitudes that weaken the tags that did worse than predicted.
+        `credits`, (M,), are the factors on each tag's SINR that `RateControl` has learnt.
         """
         backward, forward, error_variance = self.predict(after_blocks)
         # Averaging over a chip divides the noise. Raising all else instead takes fewer steps.
         gain = self._amplitude * math.sqrt(self._layout.chip_samples * RATE_STEPS[step])
-        backward = backward * (gain if margins is None else gain * margins)
+        backward = backward * gain
         if not self._config.scheme.robust:
             white = self.levels.mean_noise * np.eye(self._layout.antennas, dtype=np.complex128)
-            return self._limits.with_block(backward, forward, white)
+            return self._limits.with_block(backward, forward, white, credits=credits)
         (covariance, phase, chip_phase), ambient = self._noise_model(step), self.estimate.ambient
         chips = chip_phase_paths(math.sqrt(chip_phase) * ambient) if chip_phase else None
         return self._limits.with_block(
-            backward, forward, covariance, error_variance * gain**2, ambient, phase, chips
+            backward, forward, covariance, error_variance * gain**2, ambient, phase, chips, credits
         )
 
     @property

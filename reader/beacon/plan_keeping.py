@@ -35,7 +35,7 @@ class PlanKeeper:
 
     def choose(
         self, new: Frame, last: Frame, repeat: Call, state: ChannelState, after_blocks: float,
-        amplitudes: Real,
+        credits: Real,
     ) -> Frame:  # fmt: skip
         """Return `new`, or the turns of `last` under new precoders and the call `repeat`."""
         if last.turns == new.turns:
@@ -48,7 +48,7 @@ class PlanKeeper:
             if not {tag for turn in last.turns for tag in turn.tags}.issuperset(served):
                 return new
             precoders = [
-                self._steered(turn, f, state.problem(fastest(turn.steps), amplitudes, after_blocks))
+                self._steered(turn, f, state.problem(fastest(turn.steps), credits, after_blocks))
                 for turn, f in pairs
             ]
         else:
@@ -58,7 +58,7 @@ class PlanKeeper:
             precoders = [fresh.get(frozenset(turn.tags), f) for turn, f in pairs]
         kept = new.with_turns(repeat, last.turns, tuple(precoders))
         old_rates, new_rates = (
-            expected_bytes(frame, layout, state, self._detector, after_blocks, amplitudes)[served]
+            expected_bytes(frame, layout, state, self._detector, after_blocks, credits)[served]
             / self._weights[served]
             for frame in (kept, new)
         )

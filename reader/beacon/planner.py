@@ -160,7 +160,7 @@ class Planner:
         assert self._last
         return self._keeper.choose(
             frame, self._last, self._signalling.repeating(frame.call), state,
-            age_blocks + MID_BLOCK, self._rates.amplitudes,
+            age_blocks + MID_BLOCK, self._rates.credits,
         )  # fmt: skip
 
     def _groups(self, state: ChannelState, block: int, after_blocks: float) -> Sequence[Group]:
@@ -178,7 +178,7 @@ class Planner:
                 self._layout, self._scheme.scheduling, self._steps, self._reference, self._needed
             )
         scheduler = self._schedulers[self._reference]
-        problem = state.problem(self._reference, self._rates.amplitudes, after_blocks)
+        problem = state.problem(self._reference, self._rates.credits, after_blocks)
         if self._scheme.design == "fast" and self._plugins.design is None:
             if self._fairness:
                 problem = problem.with_weights(self._fairness.weights)

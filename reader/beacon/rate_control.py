@@ -29,7 +29,10 @@ _PACKET_OVERHEAD_BITS = 40
 
 
 class RateControl:
-    """Holds a factor for each tag, by which the design weakens or strengthens it.
+    """Holds `credits`, (M,), by which the design multiplies each tag's SINR.
+
+    They must not scale the channels. A tag that has lost packets would then seem to disturb the
+    others less, and two tags with the same channel would seem easy to cancel from each other.
 
     `follows_sinr` also corrects by the measured SINR, and not only by lost packets.
     """
@@ -39,7 +42,7 @@ class RateControl:
         self._needed = needed_sinr(layout)
         self._margins, self._log_bias = [1.0] * layout.tags, [0.0] * layout.tags
         self._waits, self._silences = [0] * layout.tags, [0] * layout.tags
-        self.amplitudes = np.ones((layout.tags, 1))
+        self.credits = np.ones(layout.tags)
 
     def note(self, frame: Frame, reception: Reception) -> None:
         """Take in how the tags fared under `frame`."""
@@ -69,7 +72,7 @@ class RateControl:
                 margin *= _MARGIN_CUT ** (min(failed / 3, 1) if self._follows else 1)
                 self._waits[tag] = _WAIT_BLOCKS * self._follows
             self._margins[tag] = max(_MARGIN_FLOOR, margin)
-            self.amplitudes[tag, 0] = self._margins[tag] * math.exp(self._log_bias[tag] / 2)
+            self.credits[tag] = self._margins[tag] ** 2 * math.exp(self._log_bias[tag])
 
     def _follow(self, tag: int, designed: float, measured: float) -> None:
         bias, plenty = self._log_bias[tag], _PLENTY * self._needed
@@ -80,7 +83,7 @@ class RateControl:
 
 def expected_bytes(
     frame: Frame, layout: Layout, state: ChannelState, detector: str, after_blocks: float,
-    amplitudes: Real | None = None,
+    credits: Real | None = None,
 ) -> Real:  # fmt: skip
     """Return the bytes of good packets that each tag should get through under `frame`, (M,)."""
     delivered, needed = [0.0] * layout.tags, needed_sinr(layout)
@@ -90,7 +93,7 @@ def expected_bytes(
         # As in the scheduler, a slower chip is credited with half of its decibels.
         quickest = fastest(turn.steps)
         needs = [math.sqrt(RATE_STEPS[quickest] / RATE_STEPS[step]) for step in turn.steps]
-        problem = state.problem(quickest, amplitudes, after_blocks)
+        problem = state.problem(quickest, credits, after_blocks)
         found = detect_unchecked(problem, precoder, np.array(turn.tags), detector, np.array(needs))
         for tag, step, sinr, need in zip(*turn[1:], found.sinr.tolist(), needs, strict=True):
             errors = 0.5 * math.erfc(_DEVIATIONS * math.sqrt(max(sinr / need / needed, 0) / 2))

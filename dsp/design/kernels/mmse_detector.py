@@ -47,6 +47,7 @@ class Mmse:
     illumination: Annotated[Complex, TAGS]  # v^T f
     phase: Annotated[Complex, TAGS]  # of the illumination
     signal: Annotated[Real, TAGS]
+    credit: Annotated[Real, TAGS]
     residue: Annotated[Real, TAGS]  # the power on each axis after cancellation
     sinr: Annotated[Real, TAGS]
     noise_share: Annotated[Real, TAGS]
@@ -75,7 +76,7 @@ def _illuminate(link: Link, group: Group, f: Complex, mmse: Out[Mmse]) -> None:
         mmse.residue[k] = link.cancel_residual * signal + misfit
         amplitude[2 * k] = link.in_phase * signal + misfit
         amplitude[2 * k + 1] = (2.0 - link.in_phase) * signal + misfit
-        mmse.place[k] = -1
+        mmse.place[k], mmse.credit[k] = -1, link.credit[tag]
     mmse.noise = noise
     for axis in range(2 * group.count):
         amplitude[axis] = math.sqrt(amplitude[axis] / noise)
@@ -144,7 +145,7 @@ def _present_sinr(mmse: Mmse, k: int) -> float:
     """Tag k's SINR if it were decoded now, with all of the estimation error counted as noise."""
     mse, snr = max(-mmse.inverse[2 * k, 2 * k], TINY), mmse.amplitude[2 * k] ** 2
     kept = max(1.0 - mse, EPSILON) / (mse * snr) if snr > _FAINT_SNR else 1.0
-    return kept * mmse.signal[k] / mmse.noise
+    return kept * mmse.credit[k] * mmse.signal[k] / mmse.noise
 
 
 @subroutine
@@ -234,7 +235,7 @@ def _sinr_through(link: Link, group: Group, mmse: Mmse, k: int, g: Complex) -> f
             wanted = gain.real * gain.real if link.real_symbols else abs2(gain)
             first, second = 0.0, second * link.real_symbols
         unwanted += mmse.noise * abs2(complex(gain.real * first, gain.imag * second))
-    return link.snr[tag] * caught * wanted / unwanted
+    return link.credit[tag] * link.snr[tag] * caught * wanted / unwanted
 
 
 @kernel

@@ -91,7 +91,8 @@ def _draw_start(link: Link, group: Out[Group], starts: Out[Starts], solver: Out[
     n, f, normal, highest = link.antennas, group.f, starts.normal, 0.0
     targets, weights, illumination = starts.target, starts.weight, starts.illumination
     for k in range(group.count):
-        targets[k] = target = math.sqrt(group.need[k] / (link.snr[group.tags[k]] + TINY))
+        tag = group.tags[k]
+        targets[k] = target = math.sqrt(group.need[k] / (link.credit[tag] * link.snr[tag] + TINY))
         highest = max(highest, target)
     loading = _LOADING * math.exp(_LOADING_SPREAD * (uniform(solver) - 0.5))
     for i in range(n):

@@ -43,6 +43,7 @@ class Link:
     snr: Annotated[Real, TAGS]  # whichever of the two the design is to use
     error: Annotated[Real, TAGS]
     weight: Annotated[Real, TAGS]
+    credit: Annotated[Real, TAGS]  # a factor on the tag's own SINR
     limits: int
     limit: Annotated[Complex, LIMITS, ANTENNAS]  # rows c with |c^H f| <= 1
     disturbances: int  # the leakage's phase noise is one of them
@@ -100,9 +101,9 @@ def _set_limits(leakage: Complex, leakage_limit: float, link: Out[Link]) -> None
 @kernel
 def whiten(
     backward: Complex, forward: Complex, noise: Complex, error_variance: Real, leakage: Complex,
-    phase_noise: float, disturbances: Complex, weights: Real, power: float, antenna_power: float,
-    leakage_limit: float, cancel_residual: float, real_symbols: bool, cancel: bool,
-    link_ref: Out[Ref[Link]],
+    phase_noise: float, disturbances: Complex, credits: Real, weights: Real, power: float,
+    antenna_power: float, leakage_limit: float, cancel_residual: float, real_symbols: bool,
+    cancel: bool, link_ref: Out[Ref[Link]],
 ) -> int:  # fmt: skip
     """Load a `Problem`, in which an empty array stands for None. Return LOADED or the fault."""
     link = link_ref[0]
@@ -131,6 +132,7 @@ def whiten(
         if not (0.0 <= error < math.inf and 0.0 < weight < math.inf):
             return BAD_TAG_VALUE
         link.error[tag], link.weight[tag] = error, weight
+        link.credit[tag] = credits[tag] if len(credits) else 1.0
         link.weighted |= weight != link.weight[0]
         link.fitted_snr[tag] = snr = _add_tag(backward[tag], forward[tag], tag, link) * power
         total += snr

@@ -23,7 +23,7 @@ def test_a_high_measured_sinr_earns_credit_only_without_losses(failed):
     frame = Frame(Call(0, 2, True, 0), (Turn(64, (0, 1), (0, 0)),), (np.ones(2),))
     for _ in range(6):
         rates.note(frame, Reception([failed] * 2, set(), {0: (3.5, 25.0), 1: (40.0, 25.0)}))
-    assert (rates.amplitudes[0, 0] > 1.2 * rates.amplitudes[1, 0]) == (not failed)
+    assert (rates.credits[0] > 1.2**2 * rates.credits[1]) == (not failed)
 
 
 @pytest.mark.parametrize(("flat", "taken"), [([3, 4], [3, 4]), ([9, 9], [8, 8])])
