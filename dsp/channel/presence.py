@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsp.arrays import Complex, Flags, Real
+from dsp.arrays import Complex, Flags, Integers, Real
 from dsp.channel.least_squares import Estimate
 from dsp.jit import kernel
 from dsp.linear_algebra import squared_norm
@@ -14,6 +14,7 @@ _NOISE_SMOOTHING = 0.2  # per block, since one block measures the noise only rou
 _NOISE_JUMP = 2.0  # a change by more than this factor is believed at once
 _DEAD = 1e-4  # a channel that hears this much less of the pilots than the mean is dead
 _ALIKE = 0.95  # the overlap of two tags' matrices beyond which no beam tells them apart
+_TWINS = 0.9  # the same for the part of it that is in phase, which real symbols cannot part either
 _THRESHOLD_DECAY = 0.9  # the part of a tag's `least_strength` that is left after a block
 
 
@@ -28,6 +29,7 @@ class Levels(NamedTuple):
     noise_rise: float  # the factor by which the noise changed in this block
     dead_antenna: bool
     same_channel: bool  # two tags look alike both ways
+    twins: Integers | None  # (M,), the first tag that each one also matches in phase, if any does
 
 
 class PresenceDetector:
@@ -48,11 +50,12 @@ class PresenceDetector:
             estimate.ambient, estimate.noise_variance, self.noise, self.covariance
         )
         strength, present = np.empty(len(error_variance)), np.empty(len(error_variance), bool)
-        weakest, same_channel = _test_tags(
+        twins = np.empty(len(error_variance), np.int64)
+        weakest, same_channel, paired = _test_tags(
             estimate.channels, estimate.forward, error_variance, self._threshold,
-            self.least_strength, strength, present,
+            self.least_strength, strength, present, twins,
         )  # fmt: skip
-        return Levels(strength, present, weakest, *noise, same_channel)
+        return Levels(strength, present, weakest, *noise, same_channel, twins if paired else None)
 
 
 @kernel
@@ -86,28 +89,31 @@ def _update_noise(
 @kernel
 def _test_tags(
     backward: Complex, forward: Complex, error_variance: Real, threshold: float,
-    least_strength: Real, strength: Real, present: Flags,
-) -> tuple[float, bool]:  # fmt: skip
-    """Fill `strength` and `present`. Return `Levels.weakest` and `Levels.same_channel`."""
+    least_strength: Real, strength: Real, present: Flags, twins: Integers,
+) -> tuple[float, bool, bool]:  # fmt: skip
+    """Fill the last three. Return `Levels.weakest` and `same_channel`, and if any are twins."""
     tags, antennas = backward.shape
     weakest = faintest = np.inf
-    same_channel = False
+    same_channel = paired = False
     for k in range(tags):
         strength[k] = squared_norm(backward[k]) * squared_norm(forward[k])
         least_strength[k] *= _THRESHOLD_DECAY
         present[k] = (
             strength[k] > least_strength[k] and not strength[k] <= threshold * error_variance[k]
         )
-        faintest = min(faintest, strength[k])
+        faintest, twins[k] = min(faintest, strength[k]), k
         if not present[k]:
             continue
         weakest = min(weakest, strength[k])
-        # With one or two antennas, tags that look alike are the rule and no fault.
-        for other in range(k if antennas > 2 else 0):
+        for other in range(k if antennas > 1 else 0):
             back = forth = 0j
             for n in range(antennas):
-                back += backward[k, n] * np.conj(backward[other, n])
-                forth += forward[k, n] * np.conj(forward[other, n])
-            overlap = (back.real**2 + back.imag**2) * (forth.real**2 + forth.imag**2)
-            same_channel |= present[other] and overlap > _ALIKE * strength[k] * strength[other]
-    return weakest if weakest < np.inf else faintest, same_channel
+                back += backward[k, n] * backward[other, n].conjugate()
+                forth += forward[k, n] * forward[other, n].conjugate()
+            overlap, most = back * forth, strength[k] * strength[other]
+            along, across = overlap.real * overlap.real, overlap.imag * overlap.imag
+            # With two antennas, tags that look alike are the rule and no fault.
+            same_channel |= present[other] and antennas > 2 and along + across > _ALIKE * most
+            if present[other] and twins[k] == k and along > _TWINS * most:
+                twins[k], paired = twins[other], True
+    return weakest if weakest < np.inf else faintest, same_channel, paired

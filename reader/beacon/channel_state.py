@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
 
@@ -65,6 +66,7 @@ class ChannelState:
         self.chain_ratios: Complex | None = None  # (N,), v / u of every tag, where calibrated
         self._blurred = bool(layout.lateness or layout.clock_tolerance or layout.settle_samples)
         self._amplitude = 0.5 - self._blurred * _EDGE_LOSS_SAMPLES / max(layout.chip_samples, 2) / 2
+        self._joins_twins = self._blurred and config.scheme.robust
         self._presence = PresenceDetector(
             layout.antennas, layout.tags, reciprocal=config.radio.reciprocal
         )
@@ -154,9 +156,10 @@ class ChannelState:
             return self._presence.covariance, self._phase_noise / math.sqrt(length) * samples, 0.0
         if step not in self._noise_models:
             models = [one.model(samples, layout.code.cycles) for one in self._disturbances]
-            matrix, *phases = (sum(values) / len(models) for values in zip(*models, strict=True))
-            invert(matrix, 0.0)
-            self._noise_models[step] = matrix, phases[0], phases[1]
+            inverses, phases, chip_phases = zip(*models, strict=True)
+            covariance = sum(inverses[1:], inverses[0]) / len(models)
+            invert(covariance, 0.0)
+            self._noise_models[step] = covariance, fmean(phases), fmean(chip_phases)
         return self._noise_models[step]
 
     def predict(self, after_blocks: float) -> Prediction:
@@ -186,6 +189,10 @@ class ChannelState:
         `credits`, (M,), are the factors on each tag's SINR that `RateControl` has learnt.
         """
         backward, forward, error_variance = self.predict(after_blocks)
+        if credits is not None and self._joins_twins and (twins := self.levels.twins) is not None:
+            # A design would part them by a difference that is mostly their estimates' error.
+            sizes = np.sqrt(self.levels.strength / np.maximum(self.levels.strength[twins], 1e-300))
+            backward, forward = backward[twins] * sizes[:, None], forward[twins]
         # Averaging over a chip divides the noise. Raising all else instead takes fewer steps.
         gain = self._amplitude * math.sqrt(self._layout.chip_samples * RATE_STEPS[step])
         backward = backward * gain
