@@ -9,7 +9,7 @@ from dsp.arrays import Complex, Integers, Real, unstacked
 from dsp.beacon.layout import Layout
 from dsp.jit import kernel
 
-_TABLE = 128  # samples of the mixer that share one exact phase
+_TABLE = 512  # samples of the mixer that are made at a time, and so stay in the nearest cache
 
 
 class Conditioner:
@@ -24,7 +24,7 @@ class Conditioner:
         self._layout = layout
         self._dc = np.zeros(layout.antennas, np.complex64)
         self._image = np.zeros(layout.antennas, np.complex64)
-        self._mixer = layout.carrier.conj()
+        self._carrier = layout.carrier_cycles / layout.block_samples
         self.carrier_offset = 0.0  # cycles a sample by which the leakage was seen to turn
 
     def measure(self, pilots: Complex) -> None:
@@ -36,7 +36,6 @@ class Conditioner:
     def correct_offset(self, remaining: float) -> None:
         """Take in a turn of the leakage, in cycles a sample, that the last block still showed."""
         self.carrier_offset += remaining
-        _turn_mixer(self._layout.carrier, self.carrier_offset, self._mixer)
 
     def __call__(self, samples: Complex, start: int) -> Complex:
         """Return the envelope of `samples`, (N, n), which begin at sample `start` of a block."""
@@ -54,7 +53,8 @@ class Conditioner:
 
     def _stacked(self, samples: Complex, start: int, stop: int, place: int) -> Real:
         out = np.empty((2 * len(samples), stop - start), np.float32)
-        _condition(samples, start, self._dc, self._image, self._mixer[place:], out)
+        frequency = self._carrier + self.carrier_offset
+        _condition(samples, start, self._dc, self._image, frequency, place, out)
         return out
 
 
@@ -94,30 +94,29 @@ def _measure(pilots: Complex, taper: Real, dc: Complex, image: Complex) -> None:
 
 
 @kernel
-def _turn_mixer(carrier: Complex, offset: float, mixer: Complex) -> None:
-    angle, table = 2 * np.pi * offset, np.empty(_TABLE, np.complex64)
-    step, stride, turn = complex(math.cos(angle), math.sin(angle)), 1 + 0j, 1 + 0j
-    for t in range(_TABLE):
+def _condition(
+    samples: Complex, start: int, dc: Complex, image: Complex, frequency: float, place: int,
+    out: Real,
+) -> None:  # fmt: skip
+    size, angle = out.shape[1], -2 * np.pi * frequency
+    table, mixer = np.empty(min(size, _TABLE), np.complex64), np.empty(_TABLE, np.complex64)
+    step, stride = complex(math.cos(angle), math.sin(angle)), 1 + 0j
+    turn = complex(math.cos(angle * place), math.sin(angle * place))
+    for t in range(len(table)):
         table[t] = stride
         stride *= step
-    for start in range(0, len(carrier), _TABLE):
-        wave, out, first = carrier[start : start + _TABLE], mixer[start:], np.complex64(turn)
-        for t in range(len(wave)):
-            out[t] = (wave[t] * (table[t] * first)).conjugate()
+    for first in range(0, size, _TABLE):
+        count, phase = min(size - first, _TABLE), np.complex64(turn)
+        for t in range(count):
+            mixer[t] = table[t] * phase
+        for n in range(len(samples)):
+            row, offset, mirror = samples[n, start + first :], dc[n], image[n]
+            i, q = out[n, first:], out[len(samples) + n, first:]
+            for t in range(count):
+                centred = row[t] - offset
+                value = (centred - mirror * centred.conjugate()) * mixer[t]
+                i[t], q[t] = value.real, value.imag
         turn *= stride
-
-
-@kernel
-def _condition(
-    samples: Complex, start: int, dc: Complex, image: Complex, mixer: Complex, out: Real
-) -> None:
-    for n in range(len(samples)):
-        row, offset, mirror = samples[n, start:], dc[n], image[n]
-        i, q = out[n], out[len(samples) + n]
-        for t in range(len(i)):
-            centred = row[t] - offset
-            value = (centred - mirror * centred.conjugate()) * mixer[t]
-            i[t], q[t] = value.real, value.imag
 
 
 @kernel

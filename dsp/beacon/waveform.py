@@ -44,13 +44,11 @@ class Transmitter:
     def _tones(self) -> Complex:
         return beacon_tones(self.layout)
 
-    def _beacon_weights(self, frame: Frame) -> Complex:
-        """Return each antenna's weight on each of the beacon's tones, (N, D)."""
-        layout = self.layout
-        if layout.beacon_on_beam:
-            return self.idle_beam(frame)[:, None]
-        count = layout.beacon_antennas
-        return min(1.0, self._power / count) ** 0.5 * np.eye(layout.antennas, count, dtype=complex)
+    @cached_property
+    def _tone_weights(self) -> Complex:
+        """Each antenna's weight on each of the beacon's tones, (N, D), where it has no beam."""
+        antennas, count = self.layout.antennas, self.layout.beacon_antennas
+        return min(1.0, self._power / count) ** 0.5 * np.eye(antennas, count, dtype=complex)
 
     def idle_beam(self, frame: Frame) -> Complex:
         """Return the beam of the beacon, and of a frame without turns, before `pilot_gain`."""
@@ -105,9 +103,9 @@ class Transmitter:
 
     def _write(self, chips: bytes, frame: Frame, out: Complex, origin: int, start: int) -> int:
         """Put a message at `start` of `out`, which begins at `origin`. Return where it ends."""
-        gates, weights = (
-            np.frombuffer(chips, np.uint8),
-            frame.pilot_gain * self._beacon_weights(frame),
+        on_beam, gates = self.layout.beacon_on_beam, np.frombuffer(chips, np.uint8)
+        weights = frame.pilot_gain * (
+            self.idle_beam(frame)[:, None] if on_beam else self._tone_weights
         )
         return _gate(
             gates, self.layout.beacon_chip_samples, weights, self._tones, origin, start, out

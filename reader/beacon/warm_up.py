@@ -137,7 +137,6 @@ def _frames() -> None:
         samples = transmitter_for(layout, 1.0).frame(Frame(call))
         find_call(samples, layout, 0, 0)
     conditioner = Conditioner(layout)
-    conditioner.correct_offset(0.0)
     conditioner.measure(conditioner.part(samples, 0, 64)[None])
     parts = conditioner.stacked(samples, 0, 64)
     subtract_ambient(parts, 1)
