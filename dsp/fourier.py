@@ -82,7 +82,7 @@ def transform(
         for t in range(len(taper)):
             work[t] *= taper[t]
             work[np.uint64(size - 1 - t)] *= taper[t]
-        source, stride = np.int64(0), np.int64(1)
+        source, stride = int(np.int64(0)), int(np.int64(1))  # a literal would be compiled for too
         while stride < count:
             stride *= _pass(work, source, 2 * half - source, count, stride, coarse)
             source = 2 * half - source

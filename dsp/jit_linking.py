@@ -21,7 +21,7 @@ def subroutine_options() -> dict[str, Any]:
     return {"pipeline_class": _SubroutineCompiler}
 
 
-class _SubroutineCompiler(Compiler):  # type: ignore[misc]
+class _SubroutineCompiler(Compiler):
     def define_pipelines(self) -> Any:
         state = self.state
         # Set here, it does not make Numba compile its own builtins once more for these callers.

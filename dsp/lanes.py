@@ -28,7 +28,7 @@ _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
 _FAST, _BACKWARDS = {"flags": sorted(FASTMATH)}, list(range(WIDTH))[::-1]
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
+class _LanesType(types.Type):
     pass
 
 

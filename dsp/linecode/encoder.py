@@ -20,7 +20,7 @@ def _encode(data: Bits, cycles: int, preamble: Bits, chips: Bits) -> None:
         chips[k] = preamble[k]
     level = before = 1  # the last half bit's first chip, and the last bit
     for k in range(8 * len(data) + 1):
-        bit = np.int64(data[k >> 3]) >> (7 - (k & 7)) & 1 if k < 8 * len(data) else 1
+        bit = int(np.int64(data[k >> 3])) >> (7 - (k & 7)) & 1 if k < 8 * len(data) else 1
         at = len(preamble) + 2 * cycles * k
         if cycles == 1:
             early, level = level ^ 1, level ^ bit

@@ -178,9 +178,10 @@ class Receiver:
         designed, needed = detection.sinr.tolist(), needs.tolist()
         good = self._deliver(grants, designed, needed, bursts, result)
         if scheme.data_aided and state.tracking and good:
-            fitted = tags, bursts.responses, bursts.response_variance
-            learnt = fitted if len(good) == len(grants) else [column[good] for column in fitted]
-            state.learn(learnt[0], precoder, learnt[1], learnt[2])
+            rows = slice(None) if len(good) == len(grants) else good
+            state.learn(
+                tags[rows], precoder, bursts.responses[rows], bursts.response_variance[rows]
+            )
         for k, measured in enumerate(reliable):
             # As in the scheduler, a slower chip is credited with half of its decibels.
             self._reception.sinr.setdefault(

@@ -150,9 +150,9 @@ class BeaconTag2(ProgrammableTag):
             self._switch(states, end, setup.settle, setup.period / half_cycles)
         else:
             tags = setup.last_tag + 1
-            states = tag_preamble(tags, coded=setup.sounding == SoundingKind.CODED)[1:, number]
+            slots = tag_preamble(tags, coded=setup.sounding == SoundingKind.CODED)[1:, number]
             offset = setup.settle + setup.sounding_samples - tags * setup.period
-            self._switch(states.astype(np.uint8), end, offset, setup.period)
+            self._switch(slots.astype(np.uint8), end, offset, setup.period)
 
     def _speak(
         self, turns: tuple[Turn, ...], setup: Setup, origin: float, first: int, room: int

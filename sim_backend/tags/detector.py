@@ -9,6 +9,7 @@ from dsp.jit import kernel, subroutine
 
 _RISE, _FALL = 0.4, 0.15  # the comparator's thresholds, as shares of the recent peak
 _STRETCH = 1024  # samples that are tested together for a steady carrier
+_INFINITY = 0x7F800000  # the bits of that float32
 
 
 class EnvelopeDetector:
@@ -71,8 +72,9 @@ def _compare(
 @subroutine
 def _extremes(power: Real) -> tuple[float, float]:
     # As integers, powers keep their order, and are compared on vectors.
-    lowest, highest = np.int32(0x7F800000), np.int32(0)
+    lowest, highest = np.int32(_INFINITY), np.int32(0)
     for t in range(len(power)):
         word = np.float32(power[t]).view(np.int32)
         lowest, highest = min(lowest, word), max(highest, word)
-    return np.int32(lowest).view(np.float32), np.int32(min(highest, 0x7F800000)).view(np.float32)
+    highest = min(highest, np.int32(_INFINITY))  # NaN counts as that
+    return float(np.int32(lowest).view(np.float32)), float(np.int32(highest).view(np.float32))

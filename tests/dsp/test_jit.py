@@ -69,7 +69,7 @@ def test_a_kernel_is_compiled_again_only_after_a_change_that_can_reach_it(toy):
 
 def is_compiled(node):
     decorators = " ".join(map(ast.unparse, getattr(node, "decorator_list", ())))
-    return bool(re.search(r"kernel|jit|part\b", decorators))
+    return bool(re.search(r"kernel|jit|subroutine", decorators))
 
 
 def unwatched_imports(name):
@@ -107,7 +107,9 @@ def test_imports_that_the_digest_does_not_follow_are_found(toy, line, value, mis
 
 def test_the_projects_kernels_use_only_imports_that_the_digest_follows():
     paths = [path for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
-    compiled = [p for p in paths if re.search(r"^@\w*(kernel|jit|part)\b", p.read_text(), re.M)]
+    compiled = [
+        p for p in paths if re.search(r"^@\w*(kernel|jit|subroutine)\b", p.read_text(), re.M)
+    ]
     assert compiled
     for path in compiled:
         name = ".".join(path.relative_to(ROOT).with_suffix("").parts)

@@ -89,6 +89,17 @@ def test_a_burst_that_fails_its_crc_is_read_again():
     assert wrong_bits(whitened(envelope, checked, planned_sinr=0), bits) == 0
 
 
+def test_a_long_burst_without_a_failure_is_fitted_again_but_not_read_again():
+    bits, envelope, expected = turn(0.05)
+    read_again = whitened(envelope, expected, planned_sinr=1e9)
+    fitted_again = whitened(envelope, expected._replace(proof_bits=BITS), planned_sinr=1e9)
+    read_once = whitened(envelope, expected, planned_sinr=0)
+    assert wrong_bits(fitted_again, bits) == 0
+    np.testing.assert_array_equal(fitted_again.symbols, read_once.symbols)
+    np.testing.assert_allclose(fitted_again.sinr, read_again.sinr, rtol=0.1)
+    assert fitted_again.sinr[0] > 1.1 * read_once.sinr[0]  # the other tag is gone by then
+
+
 def test_sparks_are_blanked_and_noise_is_not():
     envelope = gaussian(np.random.default_rng(0), 2, 5000)
     envelope[:, [7, 4000]] += 20

@@ -24,12 +24,12 @@ def weakest_packets(reader):
 
 
 @cache
-def packets(fault=None, version=2, whitening=True):
+def packets(fault=None, version=2, whitening=True, seed=5):
     settings = {"tags.air_interface": version, "scheme.whitening": whitening}
     config = load_config("sim-lab", SCENE | RANDOM_FAULTS.get(fault, {}) | settings)
-    with Reader(config, seed=5) as reader:
+    with Reader(config, seed=seed) as reader:
         if fault in OTHER_FAULTS:
-            add_fault(reader.radio.world, fault, 5)
+            add_fault(reader.radio.world, fault, seed)
         return weakest_packets(reader)
 
 
@@ -40,7 +40,8 @@ def test_each_fault_of_the_simulator_costs_little(fault):
 
 @pytest.mark.parametrize("fault", OTHER_FAULTS)
 def test_faults_that_the_simulator_lacks_are_survived(fault):
-    assert packets(fault) > 0.5 * packets()
+    rooms = range(1, 5)  # one room's share under bursts is anywhere from 0.3 to 0.8
+    assert sum(packets(fault, seed=s) for s in rooms) > 0.5 * sum(packets(seed=s) for s in rooms)
 
 
 @pytest.mark.parametrize("fault", ["chip-los", "other-reader", "spurs", "iip3"])
