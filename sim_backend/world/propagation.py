@@ -95,7 +95,8 @@ class Propagation:
         if self._scene.independent_blocks:
             scattered = gaussian(np.random.default_rng([self._seed, block]), *self._direct.shape)
         else:
-            scattered = (self._paths * np.exp(2j * np.pi * self._dopplers_hz * time_s)).sum(-1)
+            angles = 2 * np.pi * self._dopplers_hz * time_s
+            scattered = np.vecdot(np.cos(angles) - 1j * np.sin(angles), self._paths)  # conjugates
         rows, tags = self._direct + self._spread * scattered, self._tags
         if self._scene.tag_speed_m_per_s:
             self._move(rows, time_s)
