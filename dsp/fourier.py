@@ -119,22 +119,15 @@ def _pass(work: Real, source: int, target: int, count: int, stride: int, roots: 
                 a, b = a + (b + c), even - odd
                 _put(work, to + 2 * near, (even + odd) * w2)
             else:
-                c, d, e = (
-                    _get(work, at + 2 * far),
-                    _get(work, at + 3 * far),
-                    _get(work, at + 4 * far),
-                )
+                c, d = _get(work, at + 2 * far), _get(work, at + 3 * far)
+                e = _get(work, at + 4 * far)
                 outer, inner, wide, narrow = b + e, c + d, times_i(b - e), times_i(c - d)
-                even, odd = (
-                    a + outer * _COS_144 + inner * _COS_72,
-                    wide * _SIN_144 - narrow * _SIN_72,
-                )
+                even = a + outer * _COS_144 + inner * _COS_72
+                odd = wide * _SIN_144 - narrow * _SIN_72
                 _put(work, to + 2 * near, (even - odd) * w2)
                 _put(work, to + 3 * near, (even + odd) * roots[k + k + k])
-                even, odd = (
-                    a + outer * _COS_72 + inner * _COS_144,
-                    wide * _SIN_72 + narrow * _SIN_144,
-                )
+                even = a + outer * _COS_72 + inner * _COS_144
+                odd = wide * _SIN_72 + narrow * _SIN_144
                 _put(work, to + 4 * near, (even + odd) * roots[k + k + k + k])
                 a, b = a + outer + inner, even - odd
             _put(work, to, a)
@@ -148,6 +141,7 @@ def _join(
     work: Real, source: int, count: int, coarse: Complex, fine: Real, hartley: bool, out: Real
 ) -> None:
     """Fill `out` with X[k] = sum_r w^(r k) X_r[k], from the transforms of the polyphase parts."""
+    # Eight bins at a time go through an 8 x 8 square at the end of `work`, with I before Q.
     square, area = len(work) - _PARTS * WIDTH, WIDTH * WIDTH
     _put(work, source + _PARTS * count, _get(work, source))
     for block in range(0, count + 1, WIDTH):
@@ -163,7 +157,7 @@ def _join(
         for at in range(square + WIDTH, square + area, WIDTH):
             store(work, at, at + area, load(work, at, at + area) * power)
             power *= step
-        for at in (square, square + WIDTH):
+        for at in (square, square + WIDTH):  # a DFT of 8 over the rows: the even ones, and the odd
             rows = _dft4(
                 load(work, at, at + 64), load(work, at + 16, at + 80),
                 load(work, at + 32, at + 96), load(work, at + 48, at + 112),

@@ -1,8 +1,9 @@
 """What a turn holds besides its tags, in the form that the design of f and the rates needs."""
 
 import math
+from collections import deque
 from functools import cache, cached_property
-from statistics import median
+from statistics import fmean, median
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from dsp.beacon.bands import Bands
 from dsp.jit import kernel, subroutine
 from dsp.linear_algebra import diagonalise, dot, invert
 
+_MEASUREMENTS = 3  # that the design averages
 _THERMAL_BANDS = 6  # enough for a median
 _ALIGNED = 0.9  # the least squared cosine at which a strong direction counts as the phase noise's
 _LEAST_PATH = 0.01  # of the leakage's power; a weaker path is lost in the ambient's error
-_EXACT = 1e-16
+_EXACT = 1e-16  # a tolerance for `diagonalise`
 
 
 class NoiseModel(NamedTuple):
@@ -68,6 +70,29 @@ class Disturbance:
             phases = _split(self.inverses, share, self._paths, self.thermal_variance / 2, inverse)
             self._models[chip_samples] = NoiseModel(inverse, *phases)
         return self._models[chip_samples]
+
+
+class RecentDisturbances:
+    """The last few measurements, and their mean for each length of chip."""
+
+    def __init__(self) -> None:
+        self._kept: deque[Disturbance] = deque(maxlen=_MEASUREMENTS)
+        self._means: dict[float, tuple[Complex, float, float]] = {}
+
+    def add(self, disturbance: Disturbance) -> None:
+        """Take in a measurement."""
+        self._kept.append(disturbance)
+        self._means.clear()
+
+    def mean(self, chip_samples: float, cycles: int) -> tuple[Complex, float, float] | None:
+        """Return the covariance, (N, N), and `NoiseModel`'s phases. None without a measurement."""
+        if self._kept and chip_samples not in self._means:
+            models = [one.model(chip_samples, cycles) for one in self._kept]
+            inverses, phases, chip_phases = zip(*models, strict=True)
+            covariance = sum(inverses[1:], inverses[0]) / len(models)
+            invert(covariance, 0.0)
+            self._means[chip_samples] = covariance, fmean(phases), fmean(chip_phases)
+        return self._means.get(chip_samples)
 
 
 def chip_phase_paths(ambient: Complex) -> Complex:

@@ -21,6 +21,7 @@ from dsp.arrays import Complex, Integers, Real, unstacked
 from dsp.channel import subcarrier_steps as steps
 from dsp.channel.least_squares import Estimate
 from dsp.channel.rank_one import fit_rank_one
+from dsp.channel.subcarrier_disturbance import phase_variance, quiet_variance, update_covariances
 
 _MEMORY_BLOCKS = 6  # of the covariances, whose directions follow the ambient as it moves
 _REACH_BINS = 5  # to each side of a subcarrier; further would spread a spur over the whole band
@@ -126,7 +127,7 @@ class SubcarrierEstimator:
     @property
     def phase_variance(self) -> float:
         """The white phase noise on the leakage that would disturb as much, in rad^2 a sample."""
-        in_a_bin = steps.phase_variance(self._leakage, self._rotation, self._wide, self._quiet)
+        in_a_bin = phase_variance(self._leakage, self._rotation, self._wide, self._quiet)
         return in_a_bin / self._bin_gain
 
     def note_thermal_noise(self, variance: float) -> None:
@@ -142,10 +143,10 @@ class SubcarrierEstimator:
         """Update the covariances from what the tags leave. Return one bin's thermal variance."""
         self._blocks += 1
         weight, latest = 1 / min(self._blocks, _MEMORY_BLOCKS), np.zeros(self._wide.shape)
-        steps.update_covariances(
+        update_covariances(
             spectra, self._cycles, used, self._bins, self._nearness, weight, self._local, latest
         )
-        quiet, fall = steps.quiet_variance(self._wide, latest, weight, least)
+        quiet, fall = quiet_variance(self._wide, latest, weight, least)
         if self._blocks > 1 and fall > _ENDED:
             self._blocks, self._thermal_share = 0, 1.0
             return self._measure_disturbance(spectra, used, least)

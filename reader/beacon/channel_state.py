@@ -1,15 +1,13 @@
 """The channel state, from this block's slots and all before."""
 
 import math
-from collections import deque
 from dataclasses import replace
-from statistics import fmean
 
 import numpy as np
 
 from dsp.arrays import Complex, Flags, Integers, Real
 from dsp.beacon.cancellation import predict_responses
-from dsp.beacon.disturbance import Disturbance, chip_phase_paths
+from dsp.beacon.disturbance import Disturbance, RecentDisturbances, chip_phase_paths
 from dsp.beacon.layout import RATE_STEPS, Layout
 from dsp.channel.least_squares import Estimate
 from dsp.channel.presence import Levels, PresenceDetector
@@ -17,7 +15,6 @@ from dsp.channel.rank_one import fit_rank_one
 from dsp.channel.tracking import ChannelTracker
 from dsp.design.detectors import Detection
 from dsp.design.problem import Problem
-from dsp.linear_algebra import invert
 from hw_configs import Config
 from reader.core.results import Fault
 
@@ -29,7 +26,6 @@ _SLOT_DOUBT, _SUBCARRIER_DOUBT = 4.0, 1.5
 _MISSED_TURNS = 3  # in a row, so that one missed plan does not set a tag aside
 _PROOF_BLOCKS = 3  # for which a good packet proves that its tag is there
 _TRUST_BLOCKS = 50  # for which such a tag may miss three times as many turns
-_MEASUREMENTS = 3  # of the disturbance, that the design averages
 # Of a tag's power. Allowing for more made the rates too cautious, and saved no packets.
 _MOST_AGEING = 0.003
 MID_BLOCK = 0.5
@@ -94,8 +90,7 @@ class ChannelState:
         self._last_s: float | None = None
         self.memory_blocks = 1.0  # over how many blocks the weakest tag is in effect averaged
         self._tracker.reset()
-        self._disturbances: deque[Disturbance] = deque(maxlen=_MEASUREMENTS)
-        self._noise_models: dict[int, tuple[Complex, float, float]] = {}
+        self._disturbances = RecentDisturbances()
         self._presence.noise[:] = 0
 
     @property
@@ -127,8 +122,7 @@ class ChannelState:
         )
         self.known = True
         if not 1 / _INTERFERENCE < levels.noise_rise < _INTERFERENCE:
-            self._disturbances.clear()
-            self._noise_models.clear()
+            self._disturbances = RecentDisturbances()
         faults = [Fault.INTERFERENCE] if levels.noise_rise > _INTERFERENCE else []
         if levels.dead_antenna:
             faults.append(Fault.DEAD_ANTENNA)
@@ -144,23 +138,16 @@ class ChannelState:
 
     def note_disturbance(self, disturbance: Disturbance) -> None:
         """Take in a measurement of the disturbance, which replaces the slots' model of it."""
-        self._disturbances.append(disturbance)
-        self._noise_models.clear()
+        self._disturbances.add(disturbance)
 
     def _noise_model(self, step: int) -> tuple[Complex, float, float]:
         """Return the covariance, (N, N), and `NoiseModel`'s phases that a step's chip sees."""
         layout, length = self._layout, RATE_STEPS[step]
         samples = layout.chip_samples * length
-        if not self._disturbances:
-            # Phase noise is of low frequency, so a longer chip averages less of it away.
-            return self._presence.covariance, self._phase_noise / math.sqrt(length) * samples, 0.0
-        if step not in self._noise_models:
-            models = [one.model(samples, layout.code.cycles) for one in self._disturbances]
-            inverses, phases, chip_phases = zip(*models, strict=True)
-            covariance = sum(inverses[1:], inverses[0]) / len(models)
-            invert(covariance, 0.0)
-            self._noise_models[step] = covariance, fmean(phases), fmean(chip_phases)
-        return self._noise_models[step]
+        if measured := self._disturbances.mean(samples, layout.code.cycles):
+            return measured
+        # Phase noise is of low frequency, so a longer chip averages less of it away.
+        return self._presence.covariance, self._phase_noise / math.sqrt(length) * samples, 0.0
 
     def predict(self, after_blocks: float) -> Prediction:
         """Return the channels expected `after_blocks` after the last slots."""
