@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -178,8 +179,8 @@ class Planner:
                 self._layout, self._scheme.scheduling, self._steps, self._reference, self._needed
             )
         scheduler = self._schedulers[self._reference]
-        problem = state.problem(self._reference, self._rates.credits, after_blocks)
         if self._scheme.design == "fast" and self._plugins.design is None:
+            problem = state.problem(self._reference, self._rates.credits, after_blocks)
             if self._fairness:
                 problem = problem.with_weights(self._fairness.weights)
             groups = scheduler.plan_unchecked(
@@ -187,6 +188,12 @@ class Planner:
             )
             self._note_lengths(groups, count)
             return groups
+        # The other designs know of no credits, so a tag that does badly is shown to them as weaker.
+        problem, sizes = (
+            state.problem(self._reference, None, after_blocks),
+            self._rates.credits**0.5,
+        )
+        problem = replace(problem, backward=problem.backward * sizes[:, None])
         tags = self._those_with_room(np.flatnonzero(present), block)
         return [self._single_group(problem, tags, scheduler)]
 
