@@ -60,11 +60,8 @@ class ChannelTracker:
 
     def strayed(self, blocks: float) -> list[float]:
         """Return the variance of one entry about `ahead`, over the block around that time."""
-        columns = self._drift.tolist(), self.error_variance.tolist(), self.speed_variance.tolist()
-        return [
-            max(drift - error, 0) * blocks * blocks + speed / 12
-            for drift, error, speed in zip(*columns, strict=True)
-        ]
+        pairs = zip(self.drift_variance.tolist(), self.speed_variance.tolist(), strict=True)
+        return [drift * blocks * blocks + speed / 12 for drift, speed in pairs]
 
     def update(
         self, matrices: Complex, error_variance: Real, turn: complex = 1, elapsed_blocks: float = 1

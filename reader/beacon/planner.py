@@ -151,11 +151,7 @@ class Planner:
         outdated = False
         if self._short_chips and frame.turns:
             turns, outdated = self._short_chips.shorten(frame.turns)
-            frame = (
-                frame
-                if turns == frame.turns
-                else frame.with_turns(frame.call, turns, frame.precoders)
-            )
+            frame = frame.with_turns(frame.call, turns, frame.precoders)
         if outdated or not (self._signalling and self._signalling.held and frame.turns):
             return frame
         assert self._last
@@ -189,11 +185,8 @@ class Planner:
             self._note_lengths(groups, count)
             return groups
         # The other designs know of no credits, so a tag that does badly is shown to them as weaker.
-        problem, sizes = (
-            state.problem(self._reference, None, after_blocks),
-            self._rates.credits**0.5,
-        )
-        problem = replace(problem, backward=problem.backward * sizes[:, None])
+        problem = state.problem(self._reference, None, after_blocks)
+        problem = replace(problem, backward=problem.backward * self._rates.credits[:, None] ** 0.5)
         tags = self._those_with_room(np.flatnonzero(present), block)
         return [self._single_group(problem, tags, scheduler)]
 

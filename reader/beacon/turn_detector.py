@@ -22,7 +22,7 @@ _HIGHEST = 0.24  # cycles a sample: the main lobe of the usual fastest chip, sho
 # One G is good enough for a tag that has twice the planned SINR with it, or loses under 1.5 dB.
 _CLEAR, _NEARLY = 2.0, 0.7
 _PROVEN = 0.9  # the same, for a burst so long that its CRCs show what the other detector would add
-_MOST_CREDIT = 4.0
+_MOST_GAIN = 4.0  # of the bands over one G, that the rates may rely on
 _DOUBTFUL = 0.75  # of the planned SINR. Below it, one long burst in 50 has a wrong bit.
 _COMPARE_BLOCKS = 16  # the detectors are compared, and the disturbance measured, this often
 _MEASURE_BLOCKS = 2  # the same, for the disturbance alone, while the bands are in use anyway
@@ -50,7 +50,7 @@ class TurnDetector:
         self._least_samples = max(_LEAST_SAMPLES, _LEAST_SAMPLES_PER_ANTENNA * layout.antennas)
         self._highest = min(0.5, _HIGHEST * max(1, 4 / layout.chip_samples))
         self._planned, self._flat_suffices = needed_sinr(layout), False
-        self._credits = [1.0] * layout.tags  # by which the bands last raised each tag's SINR
+        self._gains = [1.0] * layout.tags  # by which the bands last raised each tag's SINR
         self._block = self._measure_at = self._compare_at = 0
         self._compared = -_COMPARE_BLOCKS
 
@@ -83,7 +83,7 @@ class TurnDetector:
             if not whitens:
                 return flat, flat.sinr.tolist()
             pairs = zip(tags, flat.sinr.tolist(), strict=True)
-            credited = [self._credits[tag] * sinr for tag, sinr in pairs]
+            credited = [self._gains[tag] * sinr for tag, sinr in pairs]
             if not comparing and not self._is_doubtful(flat, credited, expected):
                 return flat, credited
         bursts = self._band_by_band(span, precoder, expected)
@@ -103,7 +103,7 @@ class TurnDetector:
         columns = flat.sinr.tolist(), banded.sinr.tolist(), expected.bits.tolist()
         for tag, own, best, bits in zip(tags, *columns, strict=True):
             proven = clean and bits >= expected.proof_bits
-            self._credits[tag] = min(best / own, _MOST_CREDIT) if proven and best > own > 0 else 1.0
+            self._gains[tag] = min(best / own, _MOST_GAIN) if proven and best > own > 0 else 1.0
             # The SINR of a tag that was not heard is NaN, which fails every comparison.
             enough = min((_PROVEN if proven else _CLEAR) * self._planned, _NEARLY * best)
             suffices &= math.isnan(best) or own > enough
