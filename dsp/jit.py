@@ -9,7 +9,7 @@ from typing import TypeVar, cast
 
 import numba
 
-from dsp.jit_linking import subroutine_options
+from dsp.jit_pipeline import kernel_options, subroutine_options
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -24,10 +24,22 @@ def kernel(function: Function) -> Function:
     Numba notices a change in a kernel's own file only. It names the cache after the function, so
     a digest of the modules that the kernel may call goes into that name.
     """
+    return _compiled(function, short_loops=False)
+
+
+def matrix_kernel(function: Function) -> Function:
+    """As `kernel`, for loops over antennas or tags, which are too short to gain from vectors.
+
+    They are neither vectorised nor unrolled, which halves the code and the time to make it.
+    """
+    return _compiled(function, short_loops=True)
+
+
+def _compiled(function: Function, *, short_loops: bool) -> Function:
     function.__qualname__ += "_" + _digest(function.__module__)
     compiler = numba.njit(
         fastmath=FASTMATH, error_model="numpy", no_cfunc_wrapper=True, nogil=True, _nrt=True,
-        cache=True,
+        cache=True, **kernel_options(short_loops=short_loops),
     )  # fmt: skip
     return cast(Function, compiler(function))
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from dsp.arrays import Complex, Real
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 
 _POWER_STEPS = 8
 _CONVERGED = 1e-3  # the rise of a Rayleigh quotient in one step
 _MOST_SWEEPS = 12
 
 
-@kernel
+@matrix_kernel
 def invert(matrix: Complex, loading: float) -> None:
     """Invert a positive semidefinite matrix in place, after adding `loading` to its diagonal."""
     size = len(matrix)

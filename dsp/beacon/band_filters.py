@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dsp.arrays import Complex, Integers, Real
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 from dsp.linear_algebra import invert, multiply, squared_norm
 
 # With a loading of 2 theta of a tag's power, a response wrong by the angle theta costs under 1 dB.
@@ -161,7 +161,7 @@ def fit_bands(
         density[b] = multiply(whiteners[b], fitted[b], scratch) * fair * fair
 
 
-@kernel
+@matrix_kernel
 def unbiased_inverses(covariances: Complex, edges: Integers, inverses: Complex) -> None:
     """Fill `inverses` with an unbiased estimate of each band's inverse covariance."""
     size = covariances.shape[1]

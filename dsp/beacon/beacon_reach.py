@@ -3,11 +3,11 @@
 import math
 
 from dsp.arrays import Complex, Flags, Real
-from dsp.jit import kernel
+from dsp.jit import matrix_kernel
 from dsp.linear_algebra import dot
 
 
-@kernel
+@matrix_kernel
 def rate_beams(
     beams: Complex, ambient: Complex, forward: Complex, present: Flags, leakage_limit: float,
     scales: Real, reach: Real,

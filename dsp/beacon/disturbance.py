@@ -11,7 +11,7 @@ import numpy as np
 from dsp.arrays import Complex, Real
 from dsp.beacon.band_filters import unbiased_inverses
 from dsp.beacon.bands import Bands
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 from dsp.linear_algebra import diagonalise, dot, invert
 
 _MEASUREMENTS = 3  # that the design averages
@@ -111,7 +111,7 @@ def _chip_masks(antennas: int) -> Complex:
     return 1j * np.concatenate((masks[:, :, None] * ones, masks[:, None, :] * ones))
 
 
-@kernel
+@matrix_kernel
 def _split(
     inverses: Complex, share: Real, paths: Complex, thermal: float, out: Complex
 ) -> tuple[float, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.arrays import Complex, Flags, Integers, Real
 from dsp.channel.least_squares import Estimate
-from dsp.jit import kernel
+from dsp.jit import matrix_kernel
 from dsp.linear_algebra import squared_norm
 
 _NOISE_SMOOTHING = 0.2  # per block, since one block measures the noise only roughly
@@ -58,7 +58,7 @@ class PresenceDetector:
         return Levels(strength, present, weakest, *noise, same_channel, twins if paired else None)
 
 
-@kernel
+@matrix_kernel
 def _update_noise(
     ambient: Complex, measured: Real, noise: Real, covariance: Complex
 ) -> tuple[float, float, float, bool]:
@@ -86,7 +86,7 @@ def _update_noise(
     return loudest, ((1 - weight) * before + weight * total) / antennas, rise, dead
 
 
-@kernel
+@matrix_kernel
 def _test_tags(
     backward: Complex, forward: Complex, error_variance: Real, threshold: float,
     least_strength: Real, strength: Real, present: Flags, twins: Integers,

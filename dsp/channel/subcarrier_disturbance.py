@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsp.arrays import Complex, Integers, Real
-from dsp.jit import kernel
+from dsp.jit import kernel, matrix_kernel
 from dsp.linear_algebra import diagonalise, dot, squared_norm
 
 _QUIET_SPREAD = 10.0  # eigenvalues within this factor of the lower quartile are thermal noise
@@ -63,7 +63,7 @@ def update_covariances(
                         flat[p, k, i] += complex(share * outer[i].real, share * outer[i].imag)
 
 
-@kernel
+@matrix_kernel
 def quiet_variance(mean: Real, latest: Real, weight: float, least: float) -> tuple[float, float]:
     """Move the running `mean`, (beams, 2N, 2N), toward `latest`, and compare the two.
 
@@ -101,7 +101,7 @@ def quiet_variance(mean: Real, latest: Real, weight: float, least: float) -> tup
     return total / max(quiet, 1.0), fall / max(live, 1.0)
 
 
-@kernel
+@matrix_kernel
 def phase_variance(leakage: Complex, rotation: Complex, wide: Real, quiet: float) -> float:
     """Return the variance of one bin across the leakage, less the `quiet`, over its power."""
     beams, antennas = leakage.shape

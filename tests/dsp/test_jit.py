@@ -11,7 +11,7 @@ from unittest import mock
 
 import pytest
 
-from dsp import jit, jit_linking
+from dsp import jit, jit_pipeline
 
 ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ("dsp", "hw_configs", "reader", "sim_backend")
@@ -70,7 +70,7 @@ def test_a_kernel_is_compiled_again_only_after_a_change_that_can_reach_it(toy):
 @pytest.mark.parametrize("tested", [True, False])
 def test_a_subroutine_works_in_a_kernel_and_in_python_with_any_numba(toy, monkeypatch, tested):
     if not tested:
-        monkeypatch.setattr(jit_linking, "_TESTED", ())
+        monkeypatch.setattr(jit_pipeline, "_TESTED", ())
     (toy / "inner.py").write_text(SOURCES["inner"].replace("kernel", "subroutine"))
     assert [run_afresh(), run_afresh()] == [(106, False), (106, True)]
     assert sys.modules["toy.inner"].scale("ab") == "abab"

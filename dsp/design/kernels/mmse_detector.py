@@ -15,7 +15,7 @@ from dsp.design.kernels import linear_algebra as la
 from dsp.design.kernels.compiling import Out, Ref
 from dsp.design.kernels.linear_algebra import TINY, abs2
 from dsp.design.kernels.whitening import ANTENNAS, MAX_DISTURBANCES, TAGS, Link
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 
 SOURCES = TAGS + MAX_DISTURBANCES
 EPSILON = 1e-16  # the least that 1 - x resolves in doubles
@@ -238,7 +238,7 @@ def _sinr_through(link: Link, group: Group, mmse: Mmse, k: int, g: Complex) -> f
     return link.credit[tag] * link.snr[tag] * caught * wanted / unwanted
 
 
-@kernel
+@matrix_kernel
 def design_detector(
     link_ref: Ref[Link], tags: Integers, precoder: Complex, needs: Real, filters: Complex,
     places: Integers, group_ref: Out[Ref[Group]], mmse_ref: Out[Ref[Mmse]], detector: Out[Complex],

@@ -17,7 +17,7 @@ from dsp.design.kernels.objective import MAX_SUM_RATE, RateTable, Scores, add_gr
 from dsp.design.kernels.quadratic_programme import Programme, solve_dual
 from dsp.design.kernels.whitening import ANTENNAS, Link
 from dsp.design.kernels.work import linearisation_work, reception_work
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 
 NO_POWER = 1e-200  # a precoder this weak has no direction that can be trusted
 _NEAR_LIMIT = 0.3  # a limit that is less used than this will not bind within one step
@@ -140,7 +140,7 @@ def _apply_metric(link: Link, group: Group, mmse: Mmse, scores: Scores, qp: Out[
             qp.overlap[row, other] = qp.overlap[other, row] = overlap
 
 
-@kernel
+@matrix_kernel
 def ascend(
     link: Link, rates: RateTable, stop: Stop, enough: float, group: Out[Group], solver: Out[Solver]
 ) -> float:

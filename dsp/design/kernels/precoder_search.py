@@ -12,7 +12,7 @@ from dsp.design.kernels.objective import MAX_MIN_MARGIN, RateTable
 from dsp.design.kernels.precoder_ascent import NO_POWER, Solver, Stop, ascend, uniform
 from dsp.design.kernels.whitening import ANTENNAS, TAGS, Link
 from dsp.design.kernels.work import start_work
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 
 _MAX_STARTS = 32
 # A start's fit is regularised by an amount that is drawn around this, over so many nepers, so that
@@ -169,7 +169,7 @@ def search(
         count = 1 if stage else (count + _THINNING - 1) // _THINNING
 
 
-@kernel
+@matrix_kernel
 def max_min_precoder(
     link_ref: Ref[Link], rates_ref: Ref[RateTable], warm: bool, seed: int, work: float,
     group_ref: Out[Ref[Group]], starts_ref: Out[Ref[Starts]], solver_ref: Out[Ref[Solver]],

@@ -18,7 +18,7 @@ from dsp.design.kernels.precoder_ascent import Solver, Stop, ascend
 from dsp.design.kernels.precoder_search import FEW, MANY, Search, Starts, matched_beam, search
 from dsp.design.kernels.round_robin import Turns, choose_turns
 from dsp.design.kernels.whitening import Link
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 
 _SIMILAR = 0.85  # the channels' mean squared correlation, above which the last f is a good start
 _EVALUATE = Stop(0, 0.0)
@@ -206,7 +206,7 @@ def _finish_groups(
             ascend(link, rates, _WIDEN if rates.steps else _EVALUATE, math.inf, group, solver)
 
 
-@kernel
+@matrix_kernel
 def plan_block(
     rules_ref: Ref[Rules], present: Flags, block: int, seed: int, work: float,
     link_ref: Out[Ref[Link]], groups: Out[Groups], schedule_ref: Out[Ref[Schedule]],

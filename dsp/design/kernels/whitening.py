@@ -6,7 +6,7 @@ from typing import Annotated
 from dsp.arrays import Complex, Real
 from dsp.design.kernels import linear_algebra as la
 from dsp.design.kernels.compiling import Out, Ref
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 
 MAX_ANTENNAS, MAX_TAGS, MAX_DISTURBANCES = 32, 64, 8
 # Arrays are padded, because a stride of a power of two maps every row to the same cache sets.
@@ -98,7 +98,7 @@ def _set_limits(leakage: Complex, leakage_limit: float, link: Out[Link]) -> None
         link.limits += la.norm2(row, n) > 1.0
 
 
-@kernel
+@matrix_kernel
 def whiten(
     backward: Complex, forward: Complex, noise: Complex, error_variance: Real, leakage: Complex,
     phase_noise: float, disturbances: Complex, credits: Real, weights: Real, power: float,
