@@ -7,7 +7,7 @@ import numpy as np
 
 from dsp.arrays import Bits, Complex, Integers, Real
 from dsp.beacon.ambient import remove_drift
-from dsp.jit import kernel, subroutine
+from dsp.jit import kernel, matrix_kernel, subroutine
 from dsp.lanes import WIDTH, load, spread, store
 from dsp.linecode.demodulator import render
 
@@ -19,19 +19,18 @@ _REACH = 2  # samples to each side of the filter that shapes them
 _TAPS = 2 * _REACH + 1
 
 
-@kernel
+@matrix_kernel
 def predict_responses(
     backward: Complex, forward: Complex, error_variance: Real, tags: Integers, precoder: Complex,
-    amplitude: float, bias: float,
-) -> tuple[Complex, Real]:  # fmt: skip
-    """Return amplitude * u (v^T f) of some tags, (K, N), and one entry's error variance, (K,).
+    amplitude: float, bias: float, responses: Complex, variance: Real,
+) -> None:  # fmt: skip
+    """Fill in amplitude * u (v^T f) of some tags, (K, N), and one entry's error variance, (K,).
 
     `bias` is the share of a response's power by which it is wrong even with exact channels.
     """
     antennas = len(precoder)
-    responses, variance = np.empty((len(tags), antennas), np.complex128), np.zeros(len(tags))
     for k in range(len(tags)):
-        lit = 0j
+        lit, variance[k] = 0j, 0
         for n in range(antennas):
             lit += amplitude * forward[tags[k], n] * precoder[n]
         for n in range(antennas):
@@ -39,7 +38,6 @@ def predict_responses(
             sent = precoder[n].real ** 2 + precoder[n].imag ** 2
             variance[k] += amplitude**2 * error_variance[tags[k]] * sent
             variance[k] += bias * (entry.real**2 + entry.imag**2) / antennas
-    return responses, variance
 
 
 @subroutine

@@ -23,6 +23,7 @@ STEP_BITS = 3
 CRC_BITS = 5
 _CALL_WIDTHS = (2, 2, 4, 6, 1, 2)
 CALL_BITS = sum(_CALL_WIDTHS) + CRC_BITS
+_DIGITS = bytes.maketrans(b"01", bytes([0, 1]))
 
 
 class Call(NamedTuple):
@@ -142,7 +143,7 @@ def pack(fields: Sequence[tuple[int, int]]) -> list[int]:
         if value >> width:
             raise ValueError(f"{value} does not fit a beacon field of {width} bits.")
         word = word << width | int(value)
-    return [digit & 1 for digit in bin(word)[3:].encode()]
+    return list(bin(word)[3:].encode().translate(_DIGITS))
 
 
 def unpack(bits: Sequence[int], widths: Sequence[int]) -> list[int]:

@@ -10,6 +10,9 @@ that fitting and cancelling one would take a part of the others with it.
 """
 
 from binascii import crc_hqx
+from collections.abc import Iterable
+from itertools import repeat
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -55,15 +58,9 @@ def _mark(tag: int) -> int:
     return (157 * tag + 90) % 256
 
 
-class _Trial(NamedTuple):
-    """Some bytes, what they give, and the state in which they leave an `Assembler`."""
-
-    data: bytes
-    sequences: list[int]
-    payloads: bytes
-    failed: int
-    pending: bytes
-    skipped: int
+def senders(packets: Iterable[Packet]) -> set[int]:
+    """Return the tags that sent these packets."""
+    return set(map(itemgetter(0), packets))
 
 
 class Assembler:
@@ -77,7 +74,7 @@ class Assembler:
     def __init__(self, tag: int, payload_bytes: int) -> None:
         self._tag, self._mark = tag, _mark(tag)
         self._length = payload_bytes + OVERHEAD_BYTES
-        self._sequences, self._payloads = np.empty(0, np.int64), np.empty((0, 0), np.uint8)
+        self._make_room(0)
         self.interrupt()
 
     def interrupt(self) -> None:
@@ -85,40 +82,39 @@ class Assembler:
         self._pending = b""
         self._skipped = 0  # bytes since the last good packet that no failure accounts for yet
         self._in_step = False
-        self._trial: _Trial | None = None
+        self._tried: bytes | None = None  # the bytes that were last scanned, and not yet taken in
 
     def failures(self, data: bytes) -> int:
         """Return how many packets would fail if these were the next bytes."""
-        return self._try(data).failed
+        if data != self._tried:
+            self._tried, self._stream = data, (stream := self._pending + data)
+            self._outcome = 0, 0, 0, self._skipped
+            if room := len(stream) // self._length:
+                if room > len(self._sequences):
+                    self._make_room(room)
+                self._outcome = _scan(
+                    np.frombuffer(stream, np.uint8), self._mark, _COUNT_STRIDE * self._tag,
+                    self._skipped, self._in_step, self._sequences, self._payloads,
+                )  # fmt: skip
+        return self._outcome[1]
 
     def push(self, data: bytes) -> tuple[list[Packet], int]:
         """Take in more bytes. Return the packets that they complete, and how many failed."""
-        trial, self._trial = self._try(data), None
-        _, sequences, payloads, failed, self._pending, self._skipped = trial
-        self._in_step = self._in_step or bool(sequences)
-        tag, size = self._tag, self._length - OVERHEAD_BYTES
-        make = tuple.__new__  # thrice as fast as Packet()
-        return [
-            make(Packet, (tag, sequence, payloads[k * size : k * size + size]))
-            for k, sequence in enumerate(sequences)
-        ], failed
+        self.failures(data)
+        found, failed, used, self._skipped = self._outcome
+        self._tried, self._pending = None, self._stream[used:]
+        if not found:
+            return [], failed
+        self._in_step = True
+        # A block has up to hundreds of packets, so no line of Python runs for each.
+        columns = self._sequences[:found].tolist(), self._as_bytes[:found].tolist()
+        return list(map(tuple.__new__, repeat(Packet), zip(repeat(self._tag), *columns))), failed
 
-    def _try(self, data: bytes) -> _Trial:
-        if self._trial and self._trial.data == data:
-            return self._trial
-        stream = self._pending + data
-        if not (room := len(stream) // self._length):
-            return _Trial(data, [], b"", 0, stream, self._skipped)
-        if room > len(self._sequences):
-            self._sequences = np.empty(room, np.int64)
-            self._payloads = np.empty((room, self._length - OVERHEAD_BYTES), np.uint8)
-        found, failed, position, skipped = _scan(
-            np.frombuffer(stream, np.uint8), self._mark, _COUNT_STRIDE * self._tag, self._skipped,
-            self._in_step, self._sequences, self._payloads,
-        )  # fmt: skip
-        sequences, payloads = self._sequences[:found].tolist(), self._payloads[:found].tobytes()
-        self._trial = _Trial(data, sequences, payloads, failed, stream[position:], skipped)
-        return self._trial
+    def _make_room(self, packets: int) -> None:
+        size = self._length - OVERHEAD_BYTES
+        self._sequences = np.empty(packets, np.int64)
+        self._payloads = np.empty((packets, size), np.uint8)
+        self._as_bytes = np.ndarray(packets, f"V{size}", self._payloads)
 
 
 @subroutine

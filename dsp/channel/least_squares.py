@@ -118,7 +118,9 @@ class Estimator:
 
     def __call__(self, received: Complex) -> Estimate:
         """Estimate from `received`, (slots, N, T)."""
-        solved, noise = _least_squares(received, *self._operators)
+        size = received.shape[1]
+        solved, noise = np.empty((len(self._solve), size, size), complex), np.zeros(size)
+        _least_squares(received, solved, noise, *self._operators)
         return self.finish(solved[0], solved[1:], noise if self._spare_samples else None)
 
     def solve(self, received: Complex) -> tuple[Complex, Complex]:
@@ -153,13 +155,11 @@ class Estimator:
 
 @kernel
 def _least_squares(
-    received: Complex, pilots: Complex, despread: Complex, solve: Complex, fitted_slots: Complex,
-    weights: Real,
-) -> tuple[Complex, Real]:  # fmt: skip
-    """Return the ambient and the tags, (M + 1, N, N), and each channel's weighted residual."""
+    received: Complex, solved: Complex, noise: Real, pilots: Complex, despread: Complex,
+    solve: Complex, fitted_slots: Complex, weights: Real,
+) -> None:  # fmt: skip
+    """Fill in the ambient and the tags, (M + 1, N, N), and add up each channel's residual."""
     slots, antennas, length = received.shape
-    solved = np.zeros((len(solve), antennas, antennas), np.complex128)
-    noise = np.zeros(antennas)
     per_slot, rest = np.empty((antennas, slots), np.complex128), np.empty(length, np.complex128)
     for i in range(antennas):
         for j in range(antennas):
@@ -176,7 +176,6 @@ def _least_squares(
                     rest[t] -= gain * pilots[j, t]
             for t in range(length):
                 noise[i] += weights[s] * (rest[t].real ** 2 + rest[t].imag ** 2)
-    return solved, noise
 
 
 def _finite(values: ArrayLike, name: str, dimensions: int) -> Complex:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsp.arrays import Complex
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 
 _ITERATIONS = 300
 _TOLERANCE = 1e-20  # on the squared change of a unit vector
@@ -16,19 +16,21 @@ def fit_rank_one(matrices: Complex, *, reciprocal: bool) -> tuple[Complex, Compl
     This h is the principal eigenvector of the paper's real 2N x 2N matrix Z_k, found here as
     the first Takagi vector of the symmetric part of X_k, which costs less.
     """
-    return fit_each(np.ascontiguousarray(matrices, np.complex128), bool(reciprocal))
+    matrices, shape = np.ascontiguousarray(matrices, np.complex128), matrices.shape[:2]
+    backward, forward = np.empty(shape, np.complex128), np.empty(shape, np.complex128)
+    fit_each(matrices, bool(reciprocal), backward, forward)
+    return backward, forward
 
 
-@kernel
-def fit_each(matrices: Complex, reciprocal: bool) -> tuple[Complex, Complex]:
+@matrix_kernel
+def fit_each(matrices: Complex, reciprocal: bool, backward: Complex, forward: Complex) -> None:
     """`fit_rank_one` for other kernels. `matrices` is contiguous, in double precision."""
-    backward = np.zeros(matrices.shape[:2], np.complex128)
-    forward = np.zeros(matrices.shape[:2], np.complex128)
     size = matrices.shape[1]
     scaled = np.empty((size, size), np.complex128)
     for k in range(len(matrices)):
         scale = 0.0
         for i in range(size):
+            backward[k, i] = forward[k, i] = 0
             for j in range(size):
                 entry = matrices[k, i, j]
                 scaled[i, j] = 0.5 * (entry + matrices[k, j, i]) if reciprocal else entry
@@ -50,7 +52,6 @@ def fit_each(matrices: Complex, reciprocal: bool) -> tuple[Complex, Complex]:
         for i in range(size):
             u[i] *= gain
             v[i] = u[i] if reciprocal else v[i] * gain
-    return backward, forward
 
 
 @subroutine

@@ -7,7 +7,7 @@ import numpy as np
 from dsp.arrays import Complex, Flags, Integers, Real
 from dsp.channel.rank_one import fit_each
 from dsp.channel.tracking import is_jump
-from dsp.jit import kernel, subroutine
+from dsp.jit import kernel, matrix_kernel, subroutine
 from dsp.linear_algebra import dot, multiply, reject_strong, squared_norm
 
 _FORGETTING = 0.95  # of a prediction, so that a part which is never measured cannot grow
@@ -56,7 +56,7 @@ def follow_phase(
     return mean
 
 
-@kernel
+@matrix_kernel
 def find_jumps(
     matrices: Complex, pilots: Complex, weighted: Real, weights: Real, floor: float, jumped: Flags
 ) -> bool:
@@ -80,7 +80,7 @@ def find_jumps(
     return found
 
 
-@kernel
+@matrix_kernel
 def weigh(
     spectra: Complex, cycles: Integers, used: Integers, frequencies: Real, starts: Real,
     delay: float, local: Complex, floor: float, edge: float, heard: Complex, weights: Real,
@@ -109,7 +109,7 @@ def weigh(
         kept[k] = max(trace / (beams * size), 1e-3)
 
 
-@kernel
+@matrix_kernel
 def undo_delays(
     heard: Complex, used: Integers, frequencies: Real, floor: float, usual: Real, votes: Real,
     out: Real,
@@ -146,23 +146,26 @@ def _phasor(angle: float) -> complex:
     return complex(math.cos(angle), math.sin(angle))
 
 
-@kernel
+@matrix_kernel
 def fill_rank_one(
     weighted: Real, weights: Real, matrices: Complex, pilots: Complex, despread: Complex,
     reciprocal: bool, rounds: int, rotation: Complex, leakage: Complex, ambient: Complex,
-) -> Complex:  # fmt: skip
-    """Return the tags' matrices, (M, N, N), with a rank-one fit where the weights are low.
+    backward: Complex, forward: Complex,
+) -> None:  # fmt: skip
+    """Replace the predicted `matrices`, (M, N, N), with the tags', of rank one where unsure.
 
-    From the predicted `matrices` on, it repeats: responses = weighted + (I - weights) @ (the
-    rank-one fit's), in each beam. That is the EM iteration for a weighted fit of rank one. The
-    result is turned by `rotation`, and `ambient` is filled with what it leaves of the `leakage`.
+    It repeats: responses = weighted + (I - weights) @ (the rank-one fit's), in each beam. That is
+    the EM iteration for a weighted fit of rank one. The result is turned by `rotation`. `ambient`
+    is filled with what it leaves of the `leakage`, and the last two with its u and v.
     """
     tags, beams, size = weighted.shape
     antennas, model = size // 2, np.empty(size)
     for done in range(rounds):
-        backward, forward = fit_each(matrices, reciprocal)
-        matrices = np.zeros(matrices.shape, np.complex128)
+        fit_each(matrices, reciprocal, backward, forward)
         for k in range(tags):
+            for n in range(antennas):
+                for m in range(antennas):
+                    matrices[k, n, m] = 0
             for p in range(beams):
                 lit = 0j
                 for n in range(antennas):
@@ -188,4 +191,4 @@ def fill_rank_one(
                 matrices[k, n, m] *= rotation[n, 0]
                 entry -= 0.5 * matrices[k, n, m]  # a square wave is on for half of the time
             ambient[n, m] = entry
-    return matrices
+    fit_each(matrices, reciprocal, backward, forward)

@@ -20,7 +20,6 @@ from scipy import fft
 from dsp.arrays import Complex, Integers, Real, unstacked
 from dsp.channel import subcarrier_steps as steps
 from dsp.channel.least_squares import Estimate
-from dsp.channel.rank_one import fit_rank_one
 from dsp.channel.subcarrier_disturbance import phase_variance, quiet_variance, update_covariances
 
 _MEMORY_BLOCKS = 6  # of the covariances, whose directions follow the ambient as it moves
@@ -63,6 +62,10 @@ class SubcarrierEstimator:
         # Until the votes decide between delays half a cycle apart, the range's ends are unlikely.
         self._usual_delay = -0.5 * ((delays - 0.4 * lateness) / (lateness / 4 + 0.5)) ** 2
         self.delay_votes = np.zeros((tags, len(delays)))
+        beams, rows = len(pilots), (tags, len(pilots), 2 * len(pilots))
+        self._tapered = np.empty((beams, 2 * beams, window), np.float32)
+        self._heard, self._weighted = np.empty(rows, complex), np.empty(rows)
+        self._weights, self._jumped = np.empty((*rows, 2 * beams)), np.empty(tags, bool)
         self.reset()
 
     def reset(self) -> None:
@@ -82,23 +85,21 @@ class SubcarrierEstimator:
 
         `used`, (M,), is each tag's subcarrier. `expected`, (M, N, N), predicts the tags' matrices.
         """
-        beams, antennas, length = windows.shape
-        tapered = np.empty((beams, 2 * antennas, length), np.float32)
+        beams, antennas, _ = windows.shape
         windows = np.ascontiguousarray(windows, np.complex64)
         predicted = (
             np.zeros((len(used), beams, beams), complex) if expected is None else expected.copy()
         )
         leakage = steps.follow_phase(
-            windows, self._taper, self._leakage, self._rotation, predicted, tapered
+            windows, self._taper, self._leakage, self._rotation, predicted, self._tapered
         )
-        spectra = fft.rfft(tapered)
+        spectra = fft.rfft(self._tapered)
         # Without any noise, what is left is the rounding of single-precision samples.
         least = 1e-15 * self._bin_gain * leakage + 1e-30
         self._quiet = self._measure_disturbance(spectra, used, least)
         floor = self._quiet * self._thermal_share
 
-        heard = np.empty((len(used), beams, 2 * antennas), complex)
-        weighted, weights = np.empty(heard.shape), np.empty((*heard.shape, 2 * antennas))
+        heard, weighted, weights = self._heard, self._weighted, self._weights
         samples = self._samples * min(self._blocks, 2 * _MEMORY_BLOCKS - 1)
         # White noise alone spreads the eigenvalues up to Marchenko and Pastur's edge.
         edge, kept = (1 + math.sqrt(2 * antennas / samples)) ** 2, np.empty(len(used))
@@ -112,17 +113,17 @@ class SubcarrierEstimator:
         unknown = expected is None or beams == 1  # one antenna's matrix has no rank to fill it from
         self._restart_where_jumped(weighted, weights, floor, predicted, unknown)
         ambient, rounds = np.empty((beams, beams), complex), _FILL_ROUNDS if beams > 1 else 1
-        matrices = steps.fill_rank_one(
+        backward, forward = np.empty((2, len(used), beams), complex)
+        steps.fill_rank_one(
             weighted, weights, predicted, self.pilots, self._despread, self._reciprocal, rounds,
-            self._rotation, self._leakage, ambient,
+            self._rotation, self._leakage, ambient, backward, forward,
         )  # fmt: skip
 
-        backward, forward = fit_rank_one(matrices, reciprocal=self._reciprocal)
         error = floor / self._beam_power / kept
         unknowns = antennas if self._reciprocal else 2 * antennas - 1
         noise = np.array([2 * self._quiet / self._bin_gain] * antennas)
         fit_error = error * (unknowns / antennas**2)
-        return Estimate(backward, forward, ambient, matrices, noise, error, fit_error)
+        return Estimate(backward, forward, ambient, predicted, noise, error, fit_error)
 
     @property
     def phase_variance(self) -> float:
@@ -156,7 +157,8 @@ class SubcarrierEstimator:
         self, weighted: Real, weights: Real, floor: float, predicted: Complex, unknown: bool
     ) -> None:
         """Put a first guess into `predicted`, (M, N, N), for tags that are nothing like it."""
-        afresh = np.ones(len(weighted), bool)
+        afresh = self._jumped
+        afresh.fill(True)
         if unknown or steps.find_jumps(predicted, self.pilots, weighted, weights, floor, afresh):
             # Each response is taken to be about as large in every direction as in those measured.
             ridge = floor / np.maximum((weighted**2).mean(axis=(1, 2)), floor) + _LEAST_RIDGE

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dsp.arrays import Complex, Flags, Integers, Real
-from dsp.jit import kernel, subroutine
+from dsp.jit import matrix_kernel, subroutine
 from dsp.linear_algebra import dot, invert, multiply, squared_norm
 
 _SMOOTHING = 0.2  # of the measured drift, per block
@@ -30,7 +30,6 @@ class ChannelTracker:
     """
 
     error_variance: Real  # (M,), the mean over the entries of each filtered matrix
-    speed_variance: Real  # (M,), the mean square of one entry's velocity, per block
 
     def __init__(self) -> None:
         self._matrices: Complex | None = None
@@ -46,22 +45,18 @@ class ChannelTracker:
             raise ValueError("The tracker has seen no block yet. Call update first.")
         return self._matrices
 
-    @property
-    def drift_variance(self) -> Real:
-        """The variance by which one entry strays from its course in a block, (M,).
+    def predict(self, blocks: float, strength: Real, most_ageing: float) -> tuple[Complex, Real]:
+        """Return the matrices, (M, N, N), for the block around so many after the last slots.
 
-        What a slightly underrated measurement error would also explain is left out.
+        Also returns what their ageing adds to the error variance, (M,), as one entry would show it
+        before a rank-one fit. It is at most the share `most_ageing` of each tag's `strength`.
         """
-        return np.maximum(self._drift - self.error_variance, 0)
-
-    def ahead(self, blocks: float) -> Complex:
-        """Return the matrices expected so many blocks after the last slots, (M, N, N)."""
-        return self.matrices + min(blocks, _FARTHEST_BLOCKS) * self._velocity
-
-    def strayed(self, blocks: float) -> list[float]:
-        """Return the variance of one entry about `ahead`, over the block around that time."""
-        pairs = zip(self.drift_variance.tolist(), self.speed_variance.tolist(), strict=True)
-        return [drift * blocks * blocks + speed / 12 for drift, speed in pairs]
+        matrices, ageing = np.empty(self.matrices.shape, complex), np.empty(len(strength))
+        _predict(
+            self.matrices, self._velocity, self._drift, self.error_variance, self._speed,
+            float(blocks), strength, most_ageing, matrices, ageing,
+        )  # fmt: skip
+        return matrices, ageing
 
     def update(
         self, matrices: Complex, error_variance: Real, turn: complex = 1, elapsed_blocks: float = 1
@@ -75,13 +70,14 @@ class ChannelTracker:
         if self._matrices is None:
             self._matrices, self._velocity = matrices.copy(), np.zeros_like(matrices)
             self._covariance = variance[:, None, None] * np.eye(matrices.shape[1], dtype=complex)
-            self._drift, self.speed_variance = np.zeros((2, len(matrices)))
+            # The mean squares, per block, of one entry's straying and of its velocity.
+            self._drift, self._speed = np.zeros((2, len(matrices)))
             self.error_variance = variance
             return matrices
         self.error_variance = self.error_variance.copy()
         _update(
             matrices, variance, complex(turn), float(elapsed_blocks), self._matrices,
-            self._velocity, self._covariance, self._drift, self.error_variance, self.speed_variance,
+            self._velocity, self._covariance, self._drift, self.error_variance, self._speed,
         )  # fmt: skip
         return self._matrices.copy()
 
@@ -122,7 +118,24 @@ def is_jump(missed: Any, due: Any, noise: Any) -> Any:
     return missed > _UNLIKE * due + _JUMP_DEVIATIONS * noise
 
 
-@kernel
+@matrix_kernel
+def _predict(
+    matrices: Complex, velocities: Complex, drifts: Real, errors: Real, speeds: Real, blocks: float,
+    strength: Real, most_ageing: float, ahead: Complex, ageing: Real,
+) -> None:  # fmt: skip
+    size = matrices.shape[1]
+    for k in range(len(matrices)):
+        for i in range(size):
+            for j in range(size):
+                step = min(blocks, _FARTHEST_BLOCKS) * velocities[k, i, j]
+                ahead[k, i, j] = matrices[k, i, j] + step
+        # The channel strays from its course, and moves along it while the tags speak. What a
+        # slightly underrated measurement error would also explain is left out.
+        strayed = max(drifts[k] - errors[k], 0.0) * blocks * blocks + speeds[k] / 12
+        ageing[k] = min(strayed * size * size, most_ageing * strength[k]) / (2 * size - 1)
+
+
+@matrix_kernel
 def _update(
     measured: Complex, variances: Real, turn: complex, elapsed: float, matrices: Complex,
     velocities: Complex, covariances: Complex, drifts: Real, errors: Real, speeds: Real,
@@ -170,7 +183,7 @@ def _update(
         errors[k], speeds[k] = alpha * variance, speed
 
 
-@kernel
+@matrix_kernel
 def _observe(
     tags: Integers, precoder: Complex, responses: Complex, variances: Real, velocities: Complex,
     blocks: float, drifts: Real, drifting: bool, directions_only: bool, matrices: Complex,

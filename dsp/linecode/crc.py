@@ -2,6 +2,9 @@
 
 import binascii
 from collections.abc import Sequence
+from functools import reduce
+from itertools import compress, cycle
+from operator import xor
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +17,9 @@ CRC16_RESIDUE = 0x1D0F ^ 0xFFFF  # the CRC-16 of any bytes that end in their own
 def crc5(bits: Sequence[int] | Bits) -> int:
     """Return the five bits that a Query sends after `bits`."""
     listed = bits.tolist() if isinstance(bits, np.ndarray) else bits
-    return _shift_in(listed, 0b01001, polynomial=0b101001)
+    # The check is linear: each one adds a power of x, and so does the preset, which is x^5.
+    ones = compress(cycle(_CRC5_POWERS), reversed(listed))
+    return reduce(xor, ones, _CRC5_POWERS[len(listed) % len(_CRC5_POWERS)])
 
 
 def crc16(bits: ArrayLike) -> int:
@@ -37,3 +42,7 @@ def _shift_in(bits: Sequence[int], register: int, *, polynomial: int) -> int:
         if register >> degree:
             register ^= polynomial
     return register
+
+
+# x^5 to x^35, modulo x^5 + x^3 + 1. They then repeat.
+_CRC5_POWERS = [_shift_in([0] * count, 0b01001, polynomial=0b101001) for count in range(31)]

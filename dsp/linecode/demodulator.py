@@ -16,6 +16,7 @@ import numpy as np
 
 from dsp.arrays import Bits, Real
 from dsp.jit import kernel, subroutine
+from dsp.lanes import WIDTH, spread, store
 from dsp.linecode.codes import LineCode
 from dsp.linecode.timing import find_edges, integral_to
 
@@ -166,28 +167,38 @@ def render(chips: Bits, edges: Real, out: Real) -> None:
     Chip k lasts from `edges[k]` to `edges[k + 1]`. The tag idles at 0 outside the burst, which
     may reach past either end of `out`. A Burst's own signal is 2 * amplitude * out, plus DC.
     """
-    size = len(out)
-    # Spread each step over the two samples that it touches, then add the steps up. As integers
-    # they add up without rounding, and faster.
-    steps, before = np.empty(size + 1, np.int32), 0
-    for i in range(size + 1):
-        steps[i] = 0
-    for k in range(len(chips) + 1):
-        level = int(np.int64(chips[k])) if k < len(chips) else 0
+    size, count = len(out), len(chips) + 1
+    # All that can run on vectors comes first: the sample that each edge cuts, and its step there.
+    cuts, steps = np.empty(count, np.int32), np.empty(count, np.float32)
+    levels = np.empty(count + 1, np.float32)
+    levels[0] = levels[count] = 0
+    for k in range(count - 1):
+        levels[k + 1] = chips[k]
+    for k in range(count):
         edge = edges[k] if edges[k] > 0.0 else 0.0
-        if edge < size:
-            place = int(edge * _SHARES + 0.5)
-            whole = min(place // _SHARES, size - 1)
-            late = place - whole * _SHARES
-            steps[np.uint64(whole)] += (level - before) * (_SHARES - late)
-            steps[np.uint64(whole + 1)] += (level - before) * late
-        before = level
-    total = 0
-    for i in range(size):
-        total += steps[i]
-        steps[i] = total
-    for i in range(size):
-        out[i] = np.float32(steps[i]) * np.float32(1 / _SHARES)
+        edge = edge if edge < size else size
+        cuts[k] = whole = np.int32(edge if edge < size - 1 else size - 1)
+        # In whole shares the sums are exact, so it does not matter where a stream is cut.
+        after = np.float32(np.rint((np.float64(whole) + 1 - edge) * _SHARES) * (1 / _SHARES))
+        steps[k] = (levels[k + 1] - levels[k]) * after
+    written = 0
+    for k in range(count if size else 0):
+        cut, level = int(np.int64(cuts[k])), levels[k]
+        if np.uint64(cut - written) <= WIDTH and written + WIDTH <= size:
+            store(out, written, written, spread(complex(level, level)))  # later chips overwrite it
+        elif cut < written:
+            out[cut] += steps[k]
+            continue
+        else:
+            _fill(out[written:cut], level)
+        out[np.uint64(cut)], written = level + steps[k], cut + 1
+    _fill(out[written:], levels[0])
+
+
+@subroutine
+def _fill(out: Real, level: np.float32) -> None:
+    for t in range(len(out)):
+        out[t] = level
 
 
 @subroutine

@@ -155,17 +155,11 @@ class ChannelState:
         if not self.tracking:
             return estimate.channels, estimate.forward, estimate.error_variance
         if after_blocks not in self._predictions:
-            antennas, matrices = self._layout.antennas, self._tracker.ahead(after_blocks)
-            # The channel strays from its course, and moves along it while the tags speak.
-            columns = self._tracker.strayed(after_blocks), self.levels.strength.tolist()
-            moved = [
-                min(variance * antennas**2, _MOST_AGEING * strength) / (2 * antennas - 1)
-                for variance, strength in zip(*columns, strict=True)
-            ]
-            self._predictions[after_blocks] = (
-                *self._fit(matrices if self._untracked is None else matrices + self._untracked),
-                estimate.error_variance + np.array(moved),
+            matrices, variance = self._tracker.predict(
+                after_blocks, self.levels.strength, _MOST_AGEING
             )
+            fit = self._fit(matrices if self._untracked is None else matrices + self._untracked)
+            self._predictions[after_blocks] = *fit, variance + estimate.error_variance
         return self._predictions[after_blocks]
 
     def problem(
@@ -200,7 +194,9 @@ class ChannelState:
     def responses(self, tags: Integers, precoder: Complex) -> tuple[Complex, Real]:
         """Return half of each tag's step under `precoder`, (K, N), and its error variance, (K,)."""
         bias = _FIT_BIAS * self._blurred
-        return predict_responses(*self.predict(MID_BLOCK), tags, precoder, self._amplitude, bias)
+        found = np.empty((len(tags), len(precoder)), complex), np.empty(len(tags))
+        predict_responses(*self.predict(MID_BLOCK), tags, precoder, self._amplitude, bias, *found)
+        return found
 
     def expected_sinr(
         self, detection: Detection, chip_samples: Real, *, equalised: bool

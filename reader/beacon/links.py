@@ -6,12 +6,14 @@ and where both have tags they take turns.
 """
 
 from dataclasses import fields, replace
+from operator import attrgetter
 
 import numpy as np
 
 from dsp.beacon.airtime import Frame
 from dsp.beacon.interfaces import transmitter_for
 from dsp.beacon.layout import Layout
+from dsp.beacon.packets import senders
 from dsp.channel.least_squares import Estimate
 from hw_configs import Config
 from reader.beacon.channel_state import ChannelState
@@ -88,13 +90,15 @@ class Links:
 
     def next(self, block: int) -> Link:
         """Return the link that should get the frame that is designed in this block."""
-        links = sorted(self._links.values(), key=lambda link: link.last_sent)
+        links = sorted(self._links.values(), key=attrgetter("last_sent"))
         if len(links) == 1:
             return links[0]
-        due = [link for link in links if self._serves(link)]
+        due = list(filter(self._serves, links))
         if not due:
             # Until a frame has been read, another of its kind would only hold up the other kind.
             return next((link for link in links if not link.awaited), links[0])
+        if self._owners.count(due[0].version) == due[0].tags:
+            return due[0]
         others = [link for link in links if link not in due]
         present = due[0].receiver.state.present.tolist()
         unknown = not all(owner or seen for owner, seen in zip(self._owners, present, strict=True))
@@ -123,7 +127,9 @@ class Links:
             return
         link.awaited, link.idle_blocks = False, 0 if result.packets else link.idle_blocks + 1
         link.trial_blocks -= bool(result.turns) and link.trial_blocks > 0
-        heard = {packet.tag for packet in result.packets}
+        if self._owners.count(link.version) == link.tags:
+            return
+        heard = senders(result.packets)
         if any(self._owners[tag] != link.version for tag in heard):
             self._owners = [link.version if k in heard else v for k, v in enumerate(self._owners)]
             for other in self._links.values():

@@ -216,7 +216,8 @@ class BeaconLoop:
         transmitter = self._links.of(frame).transmitter
         samples = transmitter.frame(frame)
         self._radio.transmit(for_the_air(self._config, samples, transmitter.layout, frame.call))
-        self._steering.restart()
+        if self._radio.abilities.weights:
+            self._steering.restart()
 
     def _note_sent(self, frame: Frame) -> None:
         self._serial = frame.call.serial

@@ -12,7 +12,7 @@ from dsp.beacon.conditioning import Conditioner
 from dsp.beacon.interfaces import sounder_for
 from dsp.beacon.layout import RATE_STEPS, Layout
 from dsp.beacon.messages import Turn
-from dsp.beacon.packets import OVERHEAD_BYTES, Assembler
+from dsp.beacon.packets import OVERHEAD_BYTES, Assembler, senders
 from dsp.beacon.separation import Bursts, Expected
 from dsp.beacon.sounding import Sounder, WhitenedSounder
 from dsp.beacon.waveform import Transmitter
@@ -147,7 +147,7 @@ class Receiver:
         if detector.disturbance:
             self.state.note_disturbance(detector.disturbance)
             self.sounder.note_thermal_noise(detector.disturbance.thermal_variance)
-        self.state.note_turns(self._heard, reception.silent, {p.tag for p in result.packets})
+        self.state.note_turns(self._heard, reception.silent, senders(result.packets))
         result.present = self.state.present
         if any(reception.failed):
             result.packets_failed += reception.failed

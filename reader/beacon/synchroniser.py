@@ -72,10 +72,8 @@ class Synchroniser:
         if expected is not None:
             if not self._fill(expected + length):
                 return self._lose()
-            call, reach = self._log.known_call(), self._layout.beacon_chip_samples
-            arrival = (
-                Arrival(expected, call) if call else self._find(expected - reach, expected + reach)
-            )
+            call = self._log.known_call()
+            arrival = Arrival(expected, call) if call else self._find_near(expected)
         slipped = expected is not None and arrival is None
         if arrival is None:
             expected = None
@@ -83,7 +81,7 @@ class Synchroniser:
                 length + max(one.longest_call for one in self._layouts) + self._margin
             ):
                 return self._lose()
-            arrival = self._find(0, length)
+            arrival = self._find(0, length, self._call_reach)
         if arrival is None:
             return self._skip(length)
 
@@ -104,18 +102,25 @@ class Synchroniser:
             follows_on=expected is not None,
             tuning=self._tuning,
             chain_ratios=self._chain_ratios,
-            weights=self._spans_from(start),
+            weights=self._spans_from(start) if self._spans else (),
         )
         self._buffer.drop(start + length - self._margin)
         self._next = self._margin
         return block
 
-    def _find(self, first: int, last: int) -> Arrival | None:
-        earliest, samples = None, self._buffer.part(0, last + self._call_reach)
+    def _find_near(self, expected: int) -> Arrival | None:
+        reach = self._layout.beacon_chip_samples
+        # Most calls are short, and need few samples to be joined across two captures.
+        usual = self._layouts[0].call_samples * 5 // 4 + 2 * reach
+        first, last = expected - reach, expected + reach
+        return self._find(first, last, usual) or self._find(first, last, self._call_reach)
+
+    def _find(self, first: int, last: int, call_samples: int) -> Arrival | None:
+        earliest, samples = None, self._buffer.part(0, last + call_samples)
         for layout in self._layouts:
             if last >= 0 and (arrival := find_call(samples, layout, max(0, first), last)):
                 earliest, found, last = arrival, layout, int(arrival.start) - layout.call_samples
-        if earliest:
+        if earliest and found is not self._layouts[0]:
             self._layouts.sort(key=lambda other: other is not found)
         return earliest
 
@@ -139,7 +144,8 @@ class Synchroniser:
         rate_hz = self._radio.abilities.sample_rate_hz
         self._end_s = capture.time_s + capture.samples.shape[1] / rate_hz
         self._tuning, self._chain_ratios = capture.tuning, capture.chain_ratios
-        self._note_weights(capture)
+        if capture.weights or self._spans:
+            self._note_weights(capture)
         return not (capture.lost or broken)
 
     def _note_weights(self, capture: Capture) -> None:

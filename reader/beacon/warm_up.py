@@ -147,7 +147,8 @@ def _frames() -> None:
 
 def _burst() -> tuple[np.ndarray, Expected]:
     chips = layout_for(Config()).code.encode([0] * 8)
-    responses, variance = predict_responses(_ONE, _ONE, np.ones(1), _FIRST, _ONE[0], 1.0, 0.0)
+    responses, variance = _ONE.copy(), np.ones(1)
+    predict_responses(_ONE, _ONE, np.ones(1), _FIRST, _ONE[0], 1.0, 0.0, responses, variance)
     expected = Expected(_FIRST, responses, variance, np.full(1, 2.0), np.array([8]), 0.0, 0.0)
     return np.tile(chips.repeat(2), (2, 1)).astype(np.float32), expected
 
@@ -186,6 +187,7 @@ def _tracker() -> None:
     tracker = ChannelTracker()
     for _ in range(2):
         tracker.update(_ONE[None], np.ones(1))
+    tracker.predict(1, np.ones(1), 1.0)
     tracker.observe(_FIRST, _ONE[0], _ONE, np.ones(1))
 
 

@@ -10,7 +10,7 @@ It ends 3 U after its last notch's centre. A tag learns U from the two intervals
 
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 import numpy as np
 
@@ -34,29 +34,32 @@ def notch_units(bits: Sequence[int]) -> list[int]:
 
 def message_units(bits: Sequence[int]) -> int:
     """Return the length of a message."""
-    return notch_units(bits)[-1] + END_UNITS
+    return EMPTY_UNITS + SHORTEST_UNITS * (len(bits) // 2) + sum(bits) + sum(bits[::2])
 
 
 def envelope(bits: Sequence[int], unit_samples: int) -> Real:
     """Return a message's amplitude, from 0 to 1, (message_units * unit_samples,)."""
-    pieces, centres = _pieces(unit_samples), notch_units(bits)
-    between = [pieces[later - earlier] for earlier, later in pairwise(centres)]
-    return np.frombuffer(bytearray().join([pieces[0], *between, pieces[-1]]), np.float32)
+    opening, symbols, end = _pieces(unit_samples)
+    between = map(symbols.__getitem__, zip(bits[::2], bits[1::2], strict=True))
+    return np.frombuffer(bytearray().join([opening, *between, end]), np.float32)
 
 
 @lru_cache(maxsize=4)
-def _pieces(unit_samples: int) -> dict[int, bytes]:
-    """Return the amplitude between notches so many units apart. 0 is the lead, and -1 the end."""
+def _pieces(unit_samples: int) -> tuple[bytes, dict[tuple[int, int], bytes], bytes]:
+    """Return the amplitude up to the sync word's end, of each pair of bits, and of the end."""
     rise = ramp(HALF_NOTCH_UNITS * unit_samples)
 
     def carrier(units: int) -> bytes:
         return np.ones(units * unit_samples, np.float32).tobytes()
 
     up, down = rise.tobytes(), rise[::-1].tobytes()
-    intervals = [*SYNC_UNITS, *range(SHORTEST_UNITS, SHORTEST_UNITS + 4)]
-    pieces = {units: up + carrier(units - 2 * HALF_NOTCH_UNITS) + down for units in intervals}
+
+    def interval(units: int) -> bytes:
+        return up + carrier(units - 2 * HALF_NOTCH_UNITS) + down
+
+    symbols = {divmod(symbol, 2): interval(SHORTEST_UNITS + symbol) for symbol in range(4)}
     lead, end = (carrier(units - HALF_NOTCH_UNITS) for units in (LEAD_UNITS, END_UNITS))
-    return pieces | {0: lead + down, -1: up + end}
+    return b"".join([lead, down, *map(interval, SYNC_UNITS)]), symbols, up + end
 
 
 @cache

@@ -1,25 +1,25 @@
 """Find the reader's own call of air interface 2 in its leakage, and read it."""
 
-from collections.abc import Callable
+import math
 from functools import lru_cache
 
 import numpy as np
 
-from dsp.arrays import Complex, Real
+from dsp.arrays import Bits, Complex, Real
 from dsp.beacon.air2 import messages, pulses
 from dsp.beacon.air2.layout import Layout2
 from dsp.beacon.air2.messages import SoundingKind
 from dsp.beacon.messages import Call
 from dsp.beacon.sync import Arrival
-from dsp.jit import kernel
+from dsp.jit import kernel, matrix_kernel, subroutine
+from dsp.linear_algebra import dot
 
 _CANDIDATES = 64  # a plan has a sync word too, and the beats of many slots can look like one
 _NOTCHES = np.cumsum([pulses.LEAD_UNITS, *pulses.SYNC_UNITS])
 # Every unit of the long interval counts, or the notches of a message's data could pass between.
 _CRESTS = _NOTCHES[0] + np.array([-2, 2, *range(6, 15), 18])
-_SYNC_NOTCHES, _SYNC_SPAN = _NOTCHES.tolist(), _CRESTS.item(-1)
+_SYNC_SPAN = _CRESTS.item(-1)
 _LEAST_CONTRAST = 2.0  # of the weakest crest's amplitude over the shallowest notch's
-_decode_call = lru_cache(maxsize=1024)(messages.decode_call)  # the same few calls come round
 
 
 def find_call(samples: Complex, layout: Layout2, first: int, last: int) -> Arrival | None:
@@ -32,60 +32,70 @@ def find_call(samples: Complex, layout: Layout2, first: int, last: int) -> Arriv
     lags = min(last, samples.shape[1] - layout.call_samples) - first + 1
     if lags < 1:
         return None
-    mixer = layout.unit_mixer
-
-    def amplitude(start: int, count: int) -> Real:
-        # Entry i is the mean over one unit that is centred on sample start + i's leading edge.
-        level = np.zeros(count, np.float32)
-        _amplitude(samples, start - unit // 2, mixer, level)
-        return level
-
-    level = amplitude(first, lags + _SYNC_SPAN * unit)
-    lag = 0
+    # Entry i is the mean over one unit that is centred on sample first + i's leading edge.
+    mixer, origin = layout.unit_mixer, first - unit // 2
+    level = np.zeros(lags + _SYNC_SPAN * unit, np.float32)
+    _amplitude(samples, origin, mixer, level)
+    lag, bits = 0, np.empty(messages.LONG_CALL_BITS, np.uint8)
     for _ in range(_CANDIDATES):
         if (lag := _next_sync_word(level, unit, lag, lags)) < 0:
             break
-        if arrival := _read_call(amplitude, first + lag, layout):
-            return arrival
+        count, late = _read_bits(samples, origin + lag, mixer, bits)
+        if call := _as_call(bits[:count].tobytes(), layout.tags, layout.sounding):
+            return Arrival(first + lag + late + unit % 2 / 2, call)
         lag += 2 * unit
     return None
 
 
-def _read_call(
-    amplitude: Callable[[int, int], Real], start: int, layout: Layout2
-) -> Arrival | None:
-    unit, count = layout.beacon_chip_samples, messages.CALL_BITS
-    levels = amplitude(start, (_SYNC_NOTCHES[-1] + 7 * count // 2 + 2) * unit)[::unit].tolist()
-    bits, notches = read_symbols(levels, count)
-    if bits[:2] == [0, 1]:
-        levels = amplitude(start, layout.longest_call)[::unit].tolist()
-        bits, notches = read_symbols(levels, messages.LONG_CALL_BITS)
-    fields = _decode_call(tuple(bits))
+@lru_cache(maxsize=1024)  # the same few calls come round
+def _as_call(bits: bytes, tags: int, sounding: SoundingKind) -> Call | None:
+    fields = messages.decode_call(list(bits))
     if fields is None:
         return None
-    call = Call(
-        fields.serial, layout.tags, layout.sounding != SoundingKind.ONE_BY_ONE, fields.setup_id,
-        layout.version, fields.setup is not None, fields.plan_id, fields.plan_follows,
+    return Call(
+        fields.serial, tags, sounding != SoundingKind.ONE_BY_ONE, fields.setup_id, Layout2.version,
+        fields.setup is not None, fields.plan_id, fields.plan_follows,
     )  # fmt: skip
+
+
+@matrix_kernel
+def _read_bits(samples: Complex, start: int, mixer: Complex, bits: Bits) -> tuple[int, float]:
+    """Read the call whose first unit is at `start`. Return its bits' number, and how late it is."""
+    unit, count, place, notch = len(mixer), messages.CALL_BITS, -2 * len(_NOTCHES), 0
+    before = after = 0.0
+    while place < count:
+        if place < 0:
+            notch = _NOTCHES[len(_NOTCHES) + place // 2]
+        else:
+            # The next notch but one is at least 8 units on, so the deepest of these is the next.
+            symbol, deepest = 0, np.inf
+            for trial in range(4):
+                at = start + (notch + pulses.SHORTEST_UNITS + trial) * unit
+                level = _amplitude_at(samples, at, mixer)
+                if level < deepest:
+                    symbol, deepest = trial, level
+            bits[place], bits[place + 1] = symbol >> 1, symbol & 1
+            notch += pulses.SHORTEST_UNITS + symbol
+            if place == 0 and symbol == messages.LONG_CALL:
+                count = len(bits)
+        before += _amplitude_at(samples, start + (notch - 1) * unit, mixer)
+        after += _amplitude_at(samples, start + (notch + 1) * unit, mixer)
+        place += 2
     # A late notch is deeper after its expected centre than before it.
-    before, after = sum([levels[k - 1] for k in notches]), sum([levels[k + 1] for k in notches])
-    late = (before - after) / (before + after) * 2 * unit / np.pi if before + after else 0.0
-    return Arrival(start + late + unit % 2 / 2, call)
+    return count, (before - after) / (before + after + 1e-300) * 2 * unit / np.pi
 
 
-def read_symbols(levels: list[float], count: int) -> tuple[list[int], list[int]]:
-    """Read `count` bits from a message's amplitude at each unit. Return them, and its notches."""
-    bits, notches = [], _SYNC_NOTCHES.copy()
-    for _ in range(count // 2):
-        # The next notch but one is at least 8 units on, so the deepest of these is the next.
-        ahead = levels[(first := notches[-1] + pulses.SHORTEST_UNITS) : first + 4]
-        symbol = ahead.index(min(ahead))
-        bits += [symbol >> 1, symbol & 1]
-        notches.append(first + symbol)
-    return bits, notches
+@subroutine
+def _amplitude_at(samples: Complex, start: int, mixer: Complex) -> float:
+    """Return one entry of `_amplitude`."""
+    power = 0.0
+    for n in range(len(samples) if 0 <= start <= samples.shape[1] - len(mixer) else 0):
+        total = dot(mixer, samples[n, start:])
+        power += total.real * total.real + total.imag * total.imag
+    return math.sqrt(power) if power < np.inf else 0.0
 
 
-@kernel
+@matrix_kernel
 def _next_sync_word(level: Real, unit: int, first: int, lags: int) -> int:
     """Return the lag, from `first` on, at which the next eye is most open, or -1 if none is."""
     best, widest = -1, 0.0

@@ -13,6 +13,7 @@ from dsp.beacon.discovery_messages import EPC_BYTES, Assign, Hush, Message, Surv
 from dsp.beacon.discovery_replies import read_slot
 from dsp.beacon.layout import Layout
 from dsp.beacon.messages import Call
+from dsp.beacon.packets import senders
 from reader.beacon.channel_state import LEAKAGE_LIMIT, ChannelState
 from reader.beacon.discovery.aloha import next_spread
 from reader.beacon.discovery.roster import Roster
@@ -105,7 +106,7 @@ class Admission:
     def note(self, result: BlockResult) -> None:
         """Read the answers in a block."""
         frame, layout = result.frame, self._layout
-        delivering = {packet.tag for packet in result.packets}
+        delivering = senders(result.packets)
         for epc, newcomer in list(self._newcomers.items()):
             if newcomer.tries and newcomer.number in delivering:
                 self._confirm(epc)

@@ -37,7 +37,9 @@ def test_a_jump_is_followed_at_once_and_then_forgotten():
     rng = np.random.default_rng(2)
     tracker, errors = follow([gaussian(rng)] * 20 + [gaussian(rng)] * 15, rng)
     assert errors[20] < 1.4e-4
-    assert tracker.drift_variance.max() < 1e-4
+    ageing = tracker.predict(1, np.ones(len(tracker.matrices)), np.inf)[1]
+    size = tracker.matrices.shape[1]
+    assert ageing.max() < 1e-4 * size**2 / (2 * size - 1)
 
 
 def test_a_moving_channel_is_predicted():
@@ -45,7 +47,8 @@ def test_a_moving_channel_is_predicted():
     start, velocity = gaussian(rng), 0.05 * gaussian(rng)
     tracker, _ = follow([start + block * velocity for block in range(40)], rng)
     later = start + 42 * velocity
-    assert error(tracker.ahead(3), later) < 0.02 * error(tracker.matrices, later)
+    ahead, _ = tracker.predict(3, np.ones(len(later)), 1.0)
+    assert error(ahead, later) < 0.02 * error(tracker.matrices, later)
 
 
 def test_decoded_data_sharpens_only_the_direction_of_f():
