@@ -20,7 +20,10 @@ _LONGEST_MESSAGE_BITS = 2**13
 _TYPE_BITS = 4  # after which the length of a message of discovery is known
 
 
-@lru_cache(maxsize=64)  # every tag hears the same call
+_granted_step = lru_cache(maxsize=1024)(messages.granted_step)
+
+
+@lru_cache(maxsize=1024)  # every tag hears the same call
 def _read_call(bits: tuple[int, ...]) -> tuple[CallFields | None, int]:
     return messages.decode_call(bits), pulses.message_units(bits)
 
@@ -32,6 +35,7 @@ class BeaconTag2(ProgrammableTag):
 
     def _restart(self) -> None:
         self._bits: list[int] | None = None  # of the message that is coming in
+        self._wanted = 0  # of its bits, before there is anything to act on
         self._unit = 0.0  # in true samples, as the sync word gave it
         self._setup: tuple[int, Setup] | None = None  # with its id
         self._plan: tuple[int, tuple[Turn, ...]] | None = None
@@ -55,14 +59,15 @@ class BeaconTag2(ProgrammableTag):
         if UNIT_RANGE_CHIPS[0] <= unit / self._chip <= UNIT_RANGE_CHIPS[1] and _SYNC_RATIO[0] * (
             last - older
         ) < time - last < _SYNC_RATIO[1] * (last - older):
-            self._bits, self._unit = [], unit
+            self._bits, self._unit, self._wanted = [], unit, 0
         elif self._bits is not None:
             symbol = int((time - last) / self._unit + 0.5) - pulses.SHORTEST_UNITS
             if not 0 <= symbol < 4 or len(self._bits) > _LONGEST_MESSAGE_BITS:
                 self._bits = None
                 return
             self._bits += [symbol >> 1, symbol & 1]
-            if self._take(self._bits, time + _END_UNITS * self._unit):
+            end = time + _END_UNITS * self._unit
+            if len(self._bits) >= self._wanted and self._take(self._bits, end):
                 self._bits = None
 
     def _take(self, bits: list[int], end: float) -> bool:
@@ -76,7 +81,8 @@ class BeaconTag2(ProgrammableTag):
             if message := discovery_messages.decode_message(bits, 2):
                 self._obey(message, end)
             return True
-        if len(bits) < messages.call_bits(kind):
+        self._wanted = messages.call_bits(kind)
+        if len(bits) < self._wanted:
             return False
         call, units = _read_call(tuple(bits))
         if call:
@@ -164,7 +170,7 @@ class BeaconTag2(ProgrammableTag):
         for turn in turns:
             shares += turn.quanta
             stop = room * shares >> messages.share_bits(setup.last_tag + 1)
-            step = messages.granted_step(turn, self.number, least_eighths)
+            step = _granted_step(turn, self.number, least_eighths)
             inner = stop - start - 2 * setup.turn_guard
             if step is not None and (size := self._layout.bytes_within(inner, step)):
                 data = self._next_bytes(self.number, size)

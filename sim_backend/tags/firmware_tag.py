@@ -20,7 +20,7 @@ from hw_configs import Config
 from hw_configs.firmware import CORE_FOLDER, HEADER_NAME, core_version, tag_header
 from hw_configs.timing import frame_timing, interface_choices
 from sim_backend.tags.detector import EnvelopeDetector
-from sim_backend.tags.traits import draw_traits, made_up_epc, made_up_payload
+from sim_backend.tags.traits import draw_traits, made_up_epc, made_up_payloads
 
 _TICKS_PER_SAMPLE = 62.5  # as on an RP2040 at 2 MS/s
 _SHORTEST_CHIP_TICKS = 125  # two samples, as for the tags that are written in Python
@@ -99,7 +99,8 @@ class FirmwareTag:
 
     def payload(self, sequence: int) -> bytes:
         """Return the payload of the packet with this sequence number. Override it for your own."""
-        return made_up_payload(self._key, self.number or 0, sequence, self._layout.payload_bytes)
+        size = self._layout.payload_bytes
+        return made_up_payloads(self._key, self.number or 0, [sequence], size)[0]
 
     def reflect(self, power_w: Real, start: int) -> Real:
         """See `sim_backend.world.world.Tag`."""

@@ -1,6 +1,7 @@
 """What programmable tags of both air interfaces share: a detector, a clock, a switch and data."""
 
 from abc import ABC, abstractmethod
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from dsp.beacon.packets import OVERHEAD_BYTES, encode_packets
 from dsp.linecode.demodulator import render
 from dsp.linecode.encoder import encode_bytes
 from sim_backend.tags.detector import EnvelopeDetector
-from sim_backend.tags.traits import made_up_epc, made_up_payload
+from sim_backend.tags.traits import made_up_epc, made_up_payloads
 
 
 class ProgrammableTag(ABC):
@@ -69,7 +70,13 @@ class ProgrammableTag(ABC):
 
     def payload(self, sequence: int) -> bytes:
         """Return the payload of the packet with this sequence number."""
-        return made_up_payload(self._key, self.number or 0, sequence, self._layout.payload_bytes)
+        size = self._layout.payload_bytes
+        return made_up_payloads(self._key, self.number or 0, [sequence], size)[0]
+
+    def _payloads(self, sequences: range) -> list[bytes]:
+        if getattr(self.payload, "__func__", None) is not ProgrammableTag.payload:
+            return [self.payload(sequence) for sequence in sequences]  # a user's own
+        return made_up_payloads(self._key, self.number or 0, sequences, self._layout.payload_bytes)
 
     def reflect(self, power_w: Real, start: int) -> Real:
         """See `sim_backend.world.world.Tag`."""
@@ -106,8 +113,7 @@ class ProgrammableTag(ABC):
 
     def _switch(self, states: Bits, origin: float, offset: float, pitch: float) -> None:
         """Go through `states`, from `offset` after `origin` on, by the tag's own clock."""
-        edges = np.arange(len(states) + 1.0)
-        edges *= pitch * self._tick
+        edges = _counting(1 << len(states).bit_length())[: len(states) + 1] * (pitch * self._tick)
         edges += origin + self._delay + offset * self._tick
         self._switching.append((states, edges))
 
@@ -125,7 +131,7 @@ class ProgrammableTag(ABC):
         first, length = self._sequence, self._layout.payload_bytes + OVERHEAD_BYTES
         if size > len(self._unsent):
             self._sequence -= (len(self._unsent) - size) // length
-            payloads = [self.payload(sequence) for sequence in range(first, self._sequence)]
+            payloads = self._payloads(range(first, self._sequence))
             self._unsent += encode_packets(number, first, payloads)
         data, self._unsent = self._unsent[:size], self._unsent[size:]
         return data
@@ -135,3 +141,8 @@ class ProgrammableTag(ABC):
         layout = self._layout
         pitch = layout.chip_samples * RATE_STEPS[step]
         self._switch(encode_bytes(layout.code, data), origin, offset, pitch)
+
+
+@lru_cache(maxsize=24)
+def _counting(count: int) -> Real:
+    return np.arange(float(count))

@@ -1,6 +1,7 @@
 """What sets one simulated programmable tag apart from the next."""
 
 import hashlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def made_up_epc(key: bytes) -> bytes:
     return hashlib.shake_128(b"epc" + key).digest(EPC_BYTES)
 
 
-def made_up_payload(key: bytes, number: int, sequence: int, size: int) -> bytes:
-    """Return bytes that look random, and that a test can work out again."""
-    seed = key + bytes([number]) + (sequence % SEQUENCE_MODULUS).to_bytes(2)
-    return hashlib.shake_128(seed).digest(size)
+def made_up_payloads(key: bytes, number: int, sequences: Iterable[int], size: int) -> list[bytes]:
+    """Return bytes that look random for each sequence number. A test can work them out again."""
+    seed, shake = key + bytes([number]), hashlib.shake_128
+    return [shake(seed + (one % SEQUENCE_MODULUS).to_bytes(2)).digest(size) for one in sequences]

@@ -6,10 +6,10 @@ import numpy as np
 
 from dsp.arrays import Complex, Real
 from dsp.jit import kernel, subroutine
-from dsp.lanes import WIDTH, load, store
+from dsp.lanes import WIDTH, Lanes, load, store
 
-_STRIDE = 8 * WIDTH  # numbers whose sums are kept in registers
-_CHUNK = 1024  # numbers, so that the passes stay in the nearest cache
+_STRIDE = 6 * WIDTH  # numbers whose sums are kept in registers
+_CHUNK = 32 * _STRIDE  # numbers, so that the passes stay in the nearest cache
 
 _RECEIVE_TAPS = 16
 _RECEIVE_CUTOFF = 0.45  # cycles a sample
@@ -107,18 +107,24 @@ def _accumulate(parts: Real, taps: Real, count: int, out: Real) -> None:
     Both must have room up to a multiple of _STRIDE beyond the `count` numbers that are wanted.
     """
     for t in range(0, count, _STRIDE):
-        a, b = load(out, t, t + 8), load(out, t + 16, t + 24)
-        c, d = load(out, t + 32, t + 40), load(out, t + 48, t + 56)
-        for i in range(len(taps)):
-            at, tap = t + 2 * i, taps[i]
-            a += load(parts, at, at + 8) * tap
-            b += load(parts, at + 16, at + 24) * tap
-            c += load(parts, at + 32, at + 40) * tap
-            d += load(parts, at + 48, at + 56) * tap
-        store(out, t, t + 8, a)
-        store(out, t + 16, t + 24, b)
-        store(out, t + 32, t + 40, c)
-        store(out, t + 48, t + 56, d)
+        a, b, c = _at(out, t), _at(out, t + WIDTH), _at(out, t + 2 * WIDTH)
+        # Taps that are one vector apart use the same numbers, so each needs only one more read.
+        for first in range(min(len(taps), WIDTH // 2)):
+            at = t + 2 * first
+            x, y = _at(parts, at), _at(parts, at + WIDTH)
+            for i in range(first, len(taps), WIDTH // 2):
+                z, tap = _at(parts, t + 2 * i + 2 * WIDTH), taps[np.uint64(i)]
+                a, b, c = a + x * tap, b + y * tap, c + z * tap
+                x, y = y, z
+        store(out, t, t + _STRIDE // 2, a)
+        store(out, t + WIDTH, t + WIDTH + _STRIDE // 2, b)
+        store(out, t + 2 * WIDTH, t + 2 * WIDTH + _STRIDE // 2, c)
+
+
+@subroutine
+def _at(row: Real, first: int) -> Lanes:
+    """Return eight numbers, and the eight that lie half a _STRIDE further on."""
+    return load(row, first, first + _STRIDE // 2)
 
 
 @subroutine

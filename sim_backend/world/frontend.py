@@ -70,8 +70,11 @@ class Frontend:
                 _quantise(row, 2.0 ** (bits - 1), -1.0, 1.0)
         self._chain.shape(samples, self._now)
         self._now += samples.shape[1]
-        self._mix(samples, self._tx_los)
-        parts *= np.sqrt(self.tx_full_scale_w).astype(np.float32).reshape(-1, 1)
+        scale = np.sqrt(self.tx_full_scale_w).astype(np.float32)
+        with_lo = not scale.ndim and not self._tx_los[0].is_ideal  # which saves a pass
+        self._mix(samples, self._tx_los, float(scale) if with_lo else 1.0)
+        if not with_lo:
+            parts *= scale.reshape(-1, 1)
         return samples
 
     def receive(self, arriving: Complex, *, overwrite: bool = False) -> Complex:
@@ -96,11 +99,11 @@ class Frontend:
                 np.clip(row, -1, 1, out=row)
         return out
 
-    def _mix(self, samples: Complex, oscillators: list[Oscillator]) -> None:
+    def _mix(self, samples: Complex, oscillators: list[Oscillator], gain: float = 1.0) -> None:
         for chip, oscillator in zip(self._chips, oscillators, strict=True):
             if not oscillator.is_ideal:
                 rows = samples[chip]
-                rows *= oscillator.take(samples.shape[1])
+                rows *= oscillator.take(samples.shape[1], gain)
 
 
 @kernel

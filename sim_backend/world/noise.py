@@ -1,7 +1,7 @@
 """Gaussian noise in single precision, several times as fast as NumPy's own.
 
-The SFC64 generator gives 64 new bits for each complex sample, and the Box-Muller transform makes
-them Gaussian. Its logarithm and sine are polynomials, because those run on vectors.
+SFC64 generators that run side by side give 64 new bits for each complex sample, and the Box-Muller
+transform makes them Gaussian. Its logarithm and sine are polynomials, which run on vectors too.
 """
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from dsp.arrays import Integers, Real
 from dsp.jit import kernel, subroutine
 
+GENERATORS = 64
+_CHUNK = 16 * GENERATORS  # pairs of numbers, whose bits stay in the nearest cache
 _F = np.float32
 _SQRT_HALF_BITS = 0x3F3504F3  # of a float32
 
@@ -17,35 +19,46 @@ class Noise:
     """An endless stream of standard normal numbers. It does not matter how it is cut."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        seeded = np.random.SFC64(rng.integers(2**63, size=4))
-        self._state = np.array(seeded.state["state"]["state"], np.uint64)
-        self._spare: float | None = None  # the second number of a pair
+        self._states = rng.integers(2**64, size=4 * GENERATORS, dtype=np.uint64)
+        self._spare = np.empty(0, np.float32)  # what was drawn beyond the last call's end
 
     def take(self, count: int) -> Real:
         """Return the next numbers, (count,) float32."""
-        held = int(self._spare is not None)
-        pairs = (count - held + 1) // 2
-        out = np.empty(held + 2 * pairs, np.float32)
-        out[:held] = self._spare or 0.0
-        box_muller(random_bits(self._state, pairs).view(np.int32), out[held:])
-        self._spare = float(out[count]) if len(out) > count else None
+        held = len(self._spare)
+        out = np.empty(max(count + (held - count) % (2 * GENERATORS), held), np.float32)
+        out[:held] = self._spare
+        _draw(self._states, out[held:])
+        self._spare = out[count:].copy()
         return out[:count]
 
 
 @kernel
-def random_bits(state: Integers, count: int) -> Integers:
-    """Advance `state`, (4,) uint64, as NumPy's SFC64 does, without a call for each number."""
-    out = np.empty(count, np.uint64)
-    a, b, c, counter = state[0], state[1], state[2], state[3]
-    for t in range(count):
-        out[t] = total = a + b + counter
-        a, b, counter = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), counter + np.uint64(1)
-        c = ((c << np.uint64(24)) | (c >> np.uint64(40))) + total
-    state[0], state[1], state[2], state[3] = a, b, c, counter
-    return out
+def _draw(states: Integers, out: Real) -> None:
+    words = np.empty(_CHUNK, np.uint64)
+    for first in range(0, len(out), 2 * _CHUNK):
+        part = out[first : first + 2 * _CHUNK]
+        random_bits(states, words[: len(part) >> 1])
+        box_muller(words.view(np.int32), part)
 
 
-@kernel
+@subroutine
+def random_bits(states: Integers, out: Integers) -> None:
+    """Fill `out` with one number of each generator in turn, as NumPy's SFC64 makes them.
+
+    `states` holds each generator's first word, then each one's second, and so on to the fourth.
+    """
+    for first in range(0, len(out), GENERATORS):
+        row = out[first:]
+        for g in range(GENERATORS):
+            b, c = states[GENERATORS + g], states[2 * GENERATORS + g]
+            counter = states[3 * GENERATORS + g]
+            row[g] = total = states[g] + b + counter
+            states[g], states[GENERATORS + g] = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
+            states[2 * GENERATORS + g] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + total
+            states[3 * GENERATORS + g] = counter + np.uint64(1)
+
+
+@subroutine
 def box_muller(words: Integers, out: Real) -> None:
     """Turn each pair of random int32 into a pair of independent standard normal numbers.
 

@@ -34,11 +34,11 @@ class Oscillator:
         """Whether every sample is 1."""
         return not self._wander and not self._ramp
 
-    def take(self, count: int) -> Complex:
+    def take(self, count: int, amplitude: float = 1.0) -> Complex:
         """Return the next samples, (count,) complex64."""
         draws, out = self._noise.take(count), np.empty(count, np.complex64)
         _walk(draws, self._pole, self._jitter, self._wander, self._ramp, self._state)
-        turn(draws, out.view(np.float32))
+        turn(draws, amplitude, out.view(np.float32))
         return out
 
 
@@ -72,11 +72,13 @@ def random_phases(rng: np.random.Generator, *shape: int) -> Complex:
 
 
 @kernel
-def turn(phases: Real, out: Real) -> None:
-    """Write exp(j phase) as interleaved I and Q, for float32 phases within pi of zero."""
+def turn(phases: Real, amplitude: float, out: Real) -> None:
+    """Write amplitude exp(j phase) as interleaved I and Q, for float32 phases within pi of zero."""
+    size = np.float32(amplitude)
     for t in range(len(phases)):
         cosine, sine = half_circle(phases[t] * np.float32(0.5))
-        out[2 * t], out[2 * t + 1] = np.float32(1) - (sine + sine) * sine, (sine + sine) * cosine
+        twice = (size + size) * sine
+        out[2 * t], out[2 * t + 1] = size - twice * sine, twice * cosine
 
 
 @kernel

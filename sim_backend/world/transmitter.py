@@ -60,7 +60,7 @@ class TransmitChain:
             )
         if self._spurs:
             swing, angle = (spur.at(start, samples.shape[1]) for spur in self._spurs)
-            turn(angle.real.copy(), angle.view(np.float32))
+            turn(angle.real.copy(), 1.0, angle.view(np.float32))
             angle *= 1 + swing.real
             samples *= angle
 

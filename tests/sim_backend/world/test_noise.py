@@ -1,21 +1,24 @@
 import numpy as np
+from compiled import compiled
 from scipy import stats
 
-from sim_backend.world.noise import Noise, box_muller, random_bits
+from sim_backend.world.noise import GENERATORS, Noise, box_muller, random_bits
 
 
 def test_the_bits_are_those_of_numpys_generator():
-    generator = np.random.SFC64(3)
-    state = generator.state["state"]["state"].copy()
-    got = np.concatenate([random_bits(state, count) for count in (1, 0, 999)])
-    np.testing.assert_array_equal(got, generator.random_raw(1000))
+    generators = [np.random.SFC64(seed) for seed in range(GENERATORS)]
+    states = np.array([one.state["state"]["state"] for one in generators]).T.ravel()
+    got = np.empty((100, GENERATORS), np.uint64)
+    for rows in (got[:1], got[1:1], got[1:]):
+        compiled(random_bits)(states, rows.reshape(-1))
+    np.testing.assert_array_equal(got.T, [one.random_raw(100) for one in generators])
 
 
 def test_the_polynomials_give_the_textbooks_box_muller_transform():
     words = np.random.default_rng(0).integers(-(2**31), 2**31, (20_000, 2)).astype(np.int32)
     words[:3] = [0, 0], [2**31 - 1, -1], [1, 2**31 - 1]
     got = np.empty(words.size, np.float32)
-    box_muller(words.ravel(), got)
+    compiled(box_muller)(words.ravel(), got)
     first, second = words.T.astype(np.int64)
     uniform = (first % 2**31 + (second % 256 + 0.5) / 256) / 2**31
     angle = np.pi * ((second >> 8) / 2**24 + (first < 0))
