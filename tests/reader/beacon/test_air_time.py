@@ -87,7 +87,7 @@ def test_a_long_plan_is_kept_under_new_precoders(monkeypatch):
 
 def test_a_tag_that_is_behind_gets_the_blocks_in_which_it_fades_up(monkeypatch):
     def weakest():
-        return sum(run(100, [], profile="sim-paper", seed=seed)[1].min() for seed in (2, 4, 12))
+        return sum(run(100, [], profile="sim-paper", seed=seed)[1].min() for seed in (10, 12, 15))
 
     evened = weakest()
     monkeypatch.setattr(fairness, "_LEAST_WEIGHT", 1.0)

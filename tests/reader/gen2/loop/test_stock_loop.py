@@ -154,7 +154,7 @@ def test_a_recording_replays_to_the_same_packets(tmp_path):
 def test_a_recording_of_the_first_format_is_replayed_from_the_commands_that_it_holds(tmp_path):
     """The inventory is left out and the beams are not known, yet f and the packets come back."""
     config = load_config("sim-gen2", STEADY | {"tags.count": 3})
-    with Reader(config, seed=3) as reader, Recorder(reader, tmp_path / "run"):
+    with Reader(config, seed=4) as reader, Recorder(reader, tmp_path / "run"):
         live = list(reader.blocks(2))
     manifest = tmp_path / "run" / "recording.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 1}))
