@@ -37,10 +37,11 @@ def subroutine_options() -> dict[str, Any]:
 
 class _KernelLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
+        # A light pass will do, since the whole kernel gets the full one.
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
             if not function.is_declaration:  # Numba sets up its passes for those too
-                passes, builder = self._codegen._function_pass_manager()
+                passes, builder = self._codegen._function_pass_manager(opt=1)
                 passes.run(function, builder)
 
     def _optimize_final_module(self) -> None:

@@ -20,7 +20,7 @@ from dsp.beacon.bands import Bands, combine, regress, subtract
 from dsp.beacon.cancellation import rebuild
 from dsp.beacon.layout import Layout
 from dsp.beacon.separation import Bursts, Expected, empty_bursts, pack_bits
-from dsp.jit import kernel
+from dsp.jit import matrix_kernel
 from dsp.linecode.demodulator import demodulate_into
 from dsp.linecode.equaliser import chip_sinr, fill_gains
 
@@ -131,7 +131,7 @@ class WhitenedDetector:
         )  # fmt: skip
 
 
-@kernel
+@matrix_kernel
 def _filter(
     bins: Real, edges: Integers, covariances: Complex, again: bool, wave: Real, fitted: Complex,
     k: int, responses: Complex, variances: Real, power: Real, peak_power: float, share: Real,
@@ -168,7 +168,7 @@ def _filter(
         detector[n, k] *= 1 / math.sqrt(norm)
 
 
-@kernel
+@matrix_kernel
 def _fit_and_subtract(
     bins: Real, edges: Integers, covariances: Complex, again: bool, wave: Real, fitted: Complex,
     k: int, responses: Complex, variances: Real, refit: bool, share: Real, spectrum: Real,
@@ -206,7 +206,7 @@ def _fit_and_subtract(
     return chip_sinr(spectrum, band, chips, density)
 
 
-@kernel
+@matrix_kernel
 def _keep(
     bits: Bits, chips: Bits, levels: Real, first: int, size: int, k: int, data: Bits,
     symbols: Complex,
