@@ -151,13 +151,15 @@ class WhitenedSlotEstimator:
         own = own.reshape(count, len(self._variances) * len(self._harmonics), -1).view(float)
         others = np.tensordot(shapes[..., antennas:], self._whitener, (2, 1))
         others = others.reshape(*shapes.shape[:2], -1).view(float)
-        cross = own @ others.swapaxes(1, 2)
 
         # Each slot has harmonics of its own, so those are eliminated first.
         prior = np.repeat(self._variances, len(self._harmonics))
-        doubt = np.linalg.inv(own @ own.swapaxes(1, 2) + np.diag(1 / prior))
-        through = doubt @ cross
-        rest = (others @ others.swapaxes(1, 2) - cross.swapaxes(1, 2) @ through).sum(axis=0)
+        deviations = np.sqrt(prior)[:, None]
+        own *= deviations
+        covariances = own.swapaxes(1, 2) @ own
+        covariances.reshape(count, -1)[:, :: own.shape[2] + 1] += 1
+        weighted = np.linalg.solve(covariances, others.swapaxes(1, 2))
+        through, rest = deviations * (own @ weighted), (others @ weighted).sum(axis=0)
         shared_prior = np.repeat(self._shared_variances, self._shared_counts)
         shared_doubt = np.linalg.inv(rest[:-1, :-1] + np.diag(1 / shared_prior))
         shared = shared_doubt @ rest[:-1, -1]
@@ -166,8 +168,10 @@ class WhitenedSlotEstimator:
         cleaned = np.tensordot(np.append(-shared, 1), shapes, (0, 1)) - (paths @ waves).sum(axis=1)
 
         # MacKay's rule: a variance is the power that was found, over how much the data could tell.
-        told = (1 - doubt.diagonal(axis1=1, axis2=2) / prior).sum(axis=0)
-        told = told.reshape(len(self._variances), -1).sum(axis=1)
+        # That is nearly the same in every slot, and dear, so the slots take turns to show it.
+        slot = self._blocks % count
+        seen, spread = own[slot], own[slot] @ np.linalg.inv(covariances[slot])
+        told = count * (seen * spread).reshape(len(self._variances), -1).sum(axis=1)
         found = (harmonics**2).sum(axis=0).reshape(len(told), -1).sum(axis=1)
         least = 1e-3 * self._thermal * self._noise_gain / (np.vdot(leakage, leakage).real + 1e-300)
         weight = 1 / min(self._blocks, _MEMORY_BLOCKS)
@@ -177,7 +181,7 @@ class WhitenedSlotEstimator:
         shown = np.add.reduceat(shared**2, groups) / np.maximum(shared_told, 1e-9) + least
         self._shared_variances += weight * (shown - self._shared_variances)
         # The fit has taken some of the noise with it, which its own uncertainty makes up for.
-        spread, seen = (part.view(complex).reshape(-1, antennas) for part in (doubt @ own, own))
+        spread, seen = (part.view(complex).reshape(-1, antennas) for part in (spread, seen))
         colour = np.linalg.inv(self._whitener)
         unsure = colour @ (spread.T @ seen.conj()) @ colour.conj().T * (len(prior) / len(seen))
         self._note_noise(_spatial(cleaned[:, :, antennas:]) + unsure, leakage)
@@ -223,8 +227,8 @@ class WhitenedSlotEstimator:
     def _weights(self, ambient: Complex) -> Real:
         """Return the thermal variance times the inverse of the errors' covariance, (2N^2, 2N^2)."""
         antennas, unit = len(ambient), self._thermal * self._noise_gain / 2
-        spatial = np.kron(self._coloured, np.eye(antennas))
-        covariance = np.kron(spatial.real, np.eye(2)) + np.kron(spatial.imag, [[0, -1], [1, 0]])
+        units = np.eye(2 * antennas**2).view(complex).reshape(-1, antennas, antennas)
+        covariance = _flat(self._coloured @ units)
         paths = _flat(leakage_paths(ambient))
         # A slot's mean varies more than its harmonics, which are of higher frequency.
         covariance += (paths.T * (2 * self._variances / unit)) @ paths
