@@ -1,5 +1,6 @@
 """From the scheduler's shares of a block to turns that a plan can announce."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -61,6 +62,16 @@ def least_sinr(layout: Layout) -> float:
     return needed_sinr(layout) * (NormalDist().inv_cdf(_BEST_LOSS / bits) / _DEVIATIONS) ** 2
 
 
+def relative_need(step: int, reference: int) -> float:
+    """Return the SINR over the chip of `reference` that a step needs, where that one needs 1.
+
+    A longer chip averages the noise away, but not another tag as slow. So a faster step is charged
+    as if all were noise, and a slower one gets only half of its decibels.
+    """
+    speed = RATE_STEPS[reference] / RATE_STEPS[step]
+    return max(speed, math.sqrt(speed))
+
+
 def usable_steps(layout: Layout) -> list[int]:
     """Return the steps of the ladder at which a block has room for a byte."""
     room = layout.block_samples - layout.plan_start(0) - layout.plan_samples(1, 1) - layout.quantum
@@ -80,16 +91,14 @@ def scheduler_for(
 ) -> Scheduler:
     """Return a scheduler that knows this layout's overheads and offers `steps` of the ladder.
 
-    Its problems must give the noise over one chip of the step `reference`. A longer chip averages
-    the noise away, but not another tag as slow. So faster steps are charged as if all were noise,
-    and slower steps get only half the decibels. `needed` is the SINR to plan for over a chip.
+    Its problems must give the noise over one chip of the step `reference`. `needed` is the SINR to
+    plan for over a chip.
     """
     room = layout.room(0)
     lengths = np.array([RATE_STEPS[step] for step in steps])
-    speed = RATE_STEPS[reference] / lengths
     # On average half a byte does not fit.
     wasted = layout.code.burst_chips(4) * layout.chip_samples * lengths
-    sinr = needed * np.maximum(speed, speed**0.5)
+    sinr = needed * np.array([relative_need(step, reference) for step in steps])
     if layout.version > 1 and len(steps) > 1:
         sinr[-1] *= min(1.0, _LAST_RESORT * needed_sinr(layout) / needed)
     ladder = Ladder(sinr, 1 / lengths, wasted / room)

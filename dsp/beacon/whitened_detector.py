@@ -20,7 +20,7 @@ from dsp.beacon.bands import Bands, combine, regress, subtract
 from dsp.beacon.cancellation import rebuild
 from dsp.beacon.layout import Layout
 from dsp.beacon.separation import Bursts, Expected, empty_bursts, pack_bits
-from dsp.jit import matrix_kernel
+from dsp.jit import matrix_kernel, subroutine
 from dsp.linecode.demodulator import demodulate_into
 from dsp.linecode.equaliser import chip_sinr, fill_gains
 
@@ -146,9 +146,7 @@ def _filter(
     if again:
         sums, energy = np.empty(fitted.shape, np.complex128), np.empty(len(fitted))
         band_filters.mmse_filters(covariances, fitted, peak_power, filters, density)
-        subtract(bins, fitted, -1.0, wave, edges)
-        regress(bins, wave, edges, sums, energy)
-        band_filters.take_out(covariances, fitted, -1.0, sums, energy, edges)
+        _put_back(bins, edges, covariances, wave, fitted, sums, energy)
     else:
         response = band_filters.stacked_response(responses[k])
         band_filters.mvdr_filters(
@@ -184,10 +182,9 @@ def _fit_and_subtract(
     )
     energy, density, most = np.empty(len(fitted)), np.empty(len(fitted)), 0.0
     if again:
-        subtract(bins, fitted, -1.0, wave, edges)
-    regress(bins, wave, edges, sums, energy)
-    if again:
-        band_filters.take_out(covariances, fitted, -1.0, sums, energy, edges)
+        _put_back(bins, edges, covariances, wave, fitted, sums, energy)
+    else:
+        regress(bins, wave, edges, sums, energy)
     for b in range(len(energy)):
         most = max(most, energy[b])
     for b in range(len(energy)):
@@ -204,6 +201,17 @@ def _fit_and_subtract(
     subtract(bins, fitted, 1.0, wave, edges)
     band_filters.take_out(covariances, fitted, 1.0, sums, energy, edges)
     return chip_sinr(spectrum, band, chips, density)
+
+
+@subroutine
+def _put_back(
+    bins: Real, edges: Integers, covariances: Complex, wave: Real, fitted: Complex, sums: Complex,
+    energy: Real,
+) -> None:  # fmt: skip
+    """Undo a tag's subtraction, and fill in the `sums` and the `energy` of `regress`."""
+    subtract(bins, fitted, -1.0, wave, edges)
+    regress(bins, wave, edges, sums, energy)
+    band_filters.take_out(covariances, fitted, -1.0, sums, energy, edges)
 
 
 @matrix_kernel

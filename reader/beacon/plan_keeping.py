@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsp.arrays import Complex, Real
-from dsp.beacon.airtime import Frame, fastest
-from dsp.beacon.layout import RATE_STEPS, Layout
+from dsp.beacon.airtime import Frame, fastest, relative_need
+from dsp.beacon.layout import Layout
 from dsp.beacon.messages import Call, Turn
 from dsp.beacon.packets import OVERHEAD_BYTES
 from dsp.design.precoder import full_amplitude, improved_precoder
@@ -77,7 +77,7 @@ class PlanKeeper:
 
     def _steered(self, turn: Turn, old: Complex, problem: Problem) -> Complex:
         """Return a precoder for a turn whose tags and rates are fixed."""
-        # As in the scheduler, a slower chip is credited with half of its decibels.
-        needs = np.array([RATE_STEPS[step] ** -0.5 for step in turn.steps])
+        quickest = fastest(turn.steps)
+        needs = np.array([relative_need(step, quickest) for step in turn.steps])
         amplitude, tags = full_amplitude(problem.power), np.array(turn.tags)
         return amplitude * improved_precoder(whitened(problem), tags, needs, old / amplitude)

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from dsp.arrays import Real
-from dsp.beacon.airtime import Frame, fastest, needed_sinr
-from dsp.beacon.layout import RATE_STEPS, Layout
+from dsp.beacon.airtime import Frame, fastest, needed_sinr, relative_need
+from dsp.beacon.layout import Layout
 from dsp.design.detectors import detect_unchecked
 from reader.beacon.channel_state import ChannelState
 from reader.beacon.receiver import Reception
@@ -90,9 +90,8 @@ def expected_bytes(
     bits = 8 * layout.payload_bytes + _PACKET_OVERHEAD_BITS
     spans = pairwise(layout.turn_edges(frame.call, frame.turns))
     for turn, precoder, (start, stop) in zip(frame.turns, frame.precoders, spans, strict=True):
-        # As in the scheduler, a slower chip is credited with half of its decibels.
         quickest = fastest(turn.steps)
-        needs = [math.sqrt(RATE_STEPS[quickest] / RATE_STEPS[step]) for step in turn.steps]
+        needs = [relative_need(step, quickest) for step in turn.steps]
         problem = state.problem(quickest, credits, after_blocks)
         found = detect_unchecked(problem, precoder, np.array(turn.tags), detector, np.array(needs))
         for tag, step, sinr, need in zip(*turn[1:], found.sinr.tolist(), needs, strict=True):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsp.arrays import Complex, Integers, Real
-from dsp.beacon.airtime import Frame, fastest
+from dsp.beacon.airtime import Frame, fastest, relative_need
 from dsp.beacon.conditioning import Conditioner
 from dsp.beacon.interfaces import sounder_for
 from dsp.beacon.layout import RATE_STEPS, Layout
@@ -175,18 +175,15 @@ class Receiver:
             proof_bits=self._proof_bits,
         )  # fmt: skip
         bursts, reliable = self._detector(span, precoder, tags.tolist(), expected, filters)
-        designed, needed = detection.sinr.tolist(), needs.tolist()
-        good = self._deliver(grants, designed, needed, bursts, result)
+        designed = detection.sinr.tolist()
+        good = self._deliver(grants, designed, needs.tolist(), bursts, result)
         if scheme.data_aided and state.tracking and good:
             rows = slice(None) if len(good) == len(grants) else good
             state.learn(
                 tags[rows], precoder, bursts.responses[rows], bursts.response_variance[rows]
             )
-        for k, measured in enumerate(reliable):
-            # As in the scheduler, a slower chip is credited with half of its decibels.
-            self._reception.sinr.setdefault(
-                grants[k][0], (designed[k] / needed[k] ** 0.5, measured)
-            )
+        for (tag, own_step, _), sinr, measured in zip(grants, designed, reliable, strict=True):
+            self._reception.sinr.setdefault(tag, (sinr / relative_need(own_step, step), measured))
         sinrs = state.expected_sinr(detection, chip_samples, equalised=self._detector.equalised)
         predicted = np.array([sinr / RATE_STEPS[step] for sinr in sinrs])
         result.turns.append(
