@@ -5,17 +5,16 @@ import inspect
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
-
-from dsp.jit_pipeline import kernel_options, subroutine_options
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Reordering sums lets loops vectorise. The flags that assume finite values stay off, because
 # a faulty radio does deliver NaN.
 FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
+_TESTED = ((0, 68),)  # releases of Numba, with `dsp.jit_pipeline`
 
 
 def kernel(function: Function) -> Function:
@@ -24,7 +23,7 @@ def kernel(function: Function) -> Function:
     Numba notices a change in a kernel's own file only. It names the cache after the function, so
     a digest of the modules that the kernel may call goes into that name.
     """
-    return _compiled(function, short_loops=False)
+    return _cached(function, "KernelCompiler")
 
 
 def matrix_kernel(function: Function) -> Function:
@@ -32,14 +31,14 @@ def matrix_kernel(function: Function) -> Function:
 
     They are neither vectorised nor unrolled, which halves the code and the time to make it.
     """
-    return _compiled(function, short_loops=True)
+    return _cached(function, "ShortLoopCompiler")
 
 
-def _compiled(function: Function, *, short_loops: bool) -> Function:
+def _cached(function: Function, pipeline: str) -> Function:
     function.__qualname__ += "_" + _digest(function.__module__)
     compiler = numba.njit(
         fastmath=FASTMATH, error_model="numpy", no_cfunc_wrapper=True, nogil=True, _nrt=True,
-        cache=True, **kernel_options(short_loops=short_loops),
+        cache=True, **_options(pipeline),
     )  # fmt: skip
     return cast(Function, compiler(function))
 
@@ -52,10 +51,19 @@ def subroutine(function: Function) -> Function:
     """
     compiled = numba.njit(
         fastmath=FASTMATH, error_model="numpy", no_cfunc_wrapper=True, nogil=True,
-        _nrt="empty" in function.__code__.co_names, **subroutine_options(),
+        _nrt="empty" in function.__code__.co_names,
+        **_options("SubroutineCompiler") or {"no_cpython_wrapper": True},
     )(function)  # fmt: skip
     vars(function).update(compiled=compiled, _numba_type_=numba.typeof(compiled))
     return function
+
+
+def _options(pipeline: str) -> dict[str, Any]:
+    if numba.version_info.short not in _TESTED:
+        return {}
+    from dsp import jit_pipeline
+
+    return {"pipeline_class": getattr(jit_pipeline, pipeline)}
 
 
 @cache

@@ -1,7 +1,7 @@
 """Numba's pipeline, less the work that the project's kernels do not need.
 
-That is half of the first run. Leaving it out needs some of Numba's internals, so it is done only
-for the releases that it was tested with. Any other compiles the same code, more slowly.
+It needs some of Numba's internals, so `dsp.jit` imports it only for the releases that it was tested
+with. Any other compiles the same code, in about half as much time again.
 """
 
 from collections.abc import Iterator
@@ -9,30 +9,14 @@ from contextlib import contextmanager
 from types import CodeType
 from typing import Any
 
-import numba
 from llvmlite import binding
 from numba.core import compiler, targetconfig
 from numba.core.codegen import JITCodeLibrary
 from numba.core.types.functions import BaseFunction
 
-_TESTED = ((0, 68),)
 _CLOSURE_PASSES = ("InlineClosureLikes", "MakeFunctionToJitFunction")
 _ARRAY_EXPRESSION_PASSES = ("NopythonRewrites",)
 _signatures: dict[tuple[Any, ...], tuple[Any, Any]] = {}
-
-
-def kernel_options(*, short_loops: bool) -> dict[str, Any]:
-    """Return the options of `numba.njit` for a function that Python calls."""
-    if numba.version_info.short not in _TESTED:
-        return {}
-    return {"pipeline_class": _ShortLoopCompiler if short_loops else _KernelCompiler}
-
-
-def subroutine_options() -> dict[str, Any]:
-    """Return the options of `numba.njit` for a function that only other compiled ones call."""
-    if numba.version_info.short not in _TESTED:
-        return {"no_cpython_wrapper": True}
-    return {"pipeline_class": _SubroutineCompiler}
 
 
 class _KernelLibrary(JITCodeLibrary):
@@ -95,7 +79,9 @@ class _WithoutEnvironment:
         return getattr(self._codegen, name)
 
 
-class _KernelCompiler(compiler.Compiler):
+class KernelCompiler(compiler.Compiler):
+    """For a function that Python calls."""
+
     library_class: Any = _KernelLibrary
     idle_passes: tuple[str, ...] = ()
 
@@ -114,11 +100,15 @@ class _KernelCompiler(compiler.Compiler):
             return super().compile_extra(function)
 
 
-class _ShortLoopCompiler(_KernelCompiler):
+class ShortLoopCompiler(KernelCompiler):
+    """The same, with no loop vectorised or unrolled."""
+
     library_class, idle_passes = _ShortLoopLibrary, _ARRAY_EXPRESSION_PASSES
 
 
-class _SubroutineCompiler(_KernelCompiler):
+class SubroutineCompiler(KernelCompiler):
+    """For a function that only other compiled ones call."""
+
     library_class, idle_passes = _SubroutineLibrary, _ARRAY_EXPRESSION_PASSES
 
     def define_pipelines(self) -> Any:

@@ -9,9 +9,12 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import numba
+import numpy as np
 import pytest
+from numba.core.types.functions import BaseFunction
 
-from dsp import jit, jit_pipeline
+from dsp import jit
 
 ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ("dsp", "hw_configs", "reader", "sim_backend")
@@ -70,10 +73,59 @@ def test_a_kernel_is_compiled_again_only_after_a_change_that_can_reach_it(toy):
 @pytest.mark.parametrize("tested", [True, False])
 def test_a_subroutine_works_in_a_kernel_and_in_python_with_any_numba(toy, monkeypatch, tested):
     if not tested:
-        monkeypatch.setattr(jit_pipeline, "_TESTED", ())
+        monkeypatch.setattr(jit, "_TESTED", ())
     (toy / "inner.py").write_text(SOURCES["inner"].replace("kernel", "subroutine"))
     assert [run_afresh(), run_afresh()] == [(106, False), (106, True)]
     assert sys.modules["toy.inner"].scale("ab") == "abab"
+
+
+with_our_pipeline = pytest.mark.skipif(
+    numba.version_info.short not in jit._TESTED, reason="This Numba compiles in its own way."
+)
+SUM = """import numpy as np
+from dsp.jit import {0}
+@{0}
+def scale(x):
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i]
+    return total
+"""
+
+
+def machine_code(name, argument):
+    """Return the LLVM code of a toy module's kernel, as it is first compiled."""
+    forget_toy()
+    module, function = name.split(".")
+    compiled = getattr(importlib.import_module(f"toy.{module}"), function)
+    compiled(argument)
+    return compiled.inspect_llvm(compiled.signatures[0])
+
+
+@with_our_pipeline
+@pytest.mark.parametrize(("decorator", "on_vectors"), [("kernel", True), ("matrix_kernel", False)])
+def test_only_a_plain_kernel_puts_its_loops_on_vectors(toy, decorator, on_vectors):
+    (toy / "inner.py").write_text(SUM.format(decorator))
+    assert (" x double>" in machine_code("inner.scale", np.ones(3))) == on_vectors
+
+
+@with_our_pipeline
+def test_a_kernel_shares_no_copy_of_a_function_with_other_kernels(toy):
+    """Which copy it got would depend on the order of loading, and so would its rounding."""
+    loops = "    for i in range(len(x)):\n        total += np.sin(total) * x[i]\n" * 12
+    (toy / "inner.py").write_text(SUM.format("kernel").replace("    return", loops + "    return"))
+    (toy / "outer.py").write_text(SOURCES["outer"].replace("scale(x)", "scale(x) * scale(x[1:])"))
+    (definition,) = re.findall(r"define .*@_ZN3toy5inner", machine_code("outer.run", np.ones(3)))
+    assert " internal " in definition
+
+
+def test_compiling_leaves_numba_as_it_was_even_after_an_error(toy):
+    before = BaseFunction.get_call_type
+    (toy / "inner.py").write_text(KERNEL.format("", "scale", "sum([x * k for k in range(3)])"))
+    assert run_afresh() == (3 + 6 + 100, False)
+    with pytest.raises(numba.TypingError):
+        sys.modules["toy.inner"].scale(None)
+    assert BaseFunction.get_call_type is before
 
 
 def is_compiled(node):

@@ -42,6 +42,15 @@ def test_a_jump_is_followed_at_once_and_then_forgotten():
     assert ageing.max() < 1e-4 * size**2 / (2 * size - 1)
 
 
+def test_the_ageing_of_a_random_walk_is_that_of_its_steps_up_to_the_limit():
+    rng, step = np.random.default_rng(4), 0.1
+    tracker, _ = follow(np.cumsum([step * gaussian(rng) for _ in range(60)], axis=0), rng)
+    # A fit of rank one keeps 7 of a matrix's 16 dimensions.
+    ageing = tracker.predict(1, np.ones(8), np.inf)[1] * 7 / 16
+    assert step**2 < ageing.mean() < 3 * step**2  # a velocity overshoots on such a walk
+    assert tracker.predict(1, np.full(8, 2.0), 0.007)[1] == pytest.approx(np.full(8, 0.002))
+
+
 def test_a_moving_channel_is_predicted():
     rng = np.random.default_rng(3)
     start, velocity = gaussian(rng), 0.05 * gaussian(rng)

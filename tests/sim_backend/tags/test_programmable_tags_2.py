@@ -122,6 +122,16 @@ def test_a_further_grant_shortens_the_chip_if_the_tag_can(kind, chip_samples, st
     assert_same(states, np.pad(chips, (34, len(states) - 34 - len(chips))))
 
 
+def test_a_tag_sends_the_payloads_that_a_user_gives_it():
+    talk = Talk(KINDS[0], 1)
+    size = len(talk.tag.payload(0))
+    talk.tag.payload = lambda sequence: bytes([sequence]) * size
+    states = talk.block(LONG, [Turn(128, (1,), (0,))])[1]
+    stream = b"".join(encode_packet(1, count, bytes([count]) * size) for count in range(9))
+    chips = LineCode(1).encode(bits_of(stream[: ((len(states) - 68) // 4 - 14) // 16])).repeat(4)
+    assert_same(states, np.pad(chips, (34, len(states) - 34 - len(chips))))
+
+
 @each_kind
 @pytest.mark.parametrize("error", [-0.01, 0.01])
 def test_a_long_plan_is_read_and_kept_to_on_the_tags_own_clock(kind, error):
