@@ -20,6 +20,7 @@ from dsp.jit import kernel
 _SIGNIFICANT = 1.5  # the least ratio of the noise across the leakage to the noise along it
 _LEAST_SPARE_SAMPLES = 100  # fewer cannot show that ratio reliably
 _STANDS_OUT = 16.0  # times the phase noise's variance, which is itself only roughly known
+_MOST_PAIRED_SAMPLES = 384  # of a slot, whose projector then takes 2.4 MB
 _TINY = 1e-300
 
 
@@ -48,6 +49,9 @@ class PhaseNoiseFilter:
         self._basis = np.sqrt(2) * np.vstack([np.cos(angles), np.sin(angles)])
         _, sizes, rows = np.linalg.svd(estimator.pilots, full_matrices=False)
         self._span = rows[sizes > 1e-9 * sizes[0]].conj().T  # orthonormal, (T, rank)
+        # With many antennas, a sum over pairs of samples is shorter than one over their pairs.
+        paired = length < min(antennas**2, _MOST_PAIRED_SAMPLES)
+        self._projector = self._span @ self._span.conj().T if paired else None
         self._averager = np.full(self._chip, 1 / self._chip)
 
     def clean(self, received: Complex) -> Cleaned | None:
@@ -65,10 +69,7 @@ class PhaseNoiseFilter:
 
         power = leakage.real**2 + leakage.imag**2
         mean_power = power.sum() / power.shape[1]
-        # Harmonic h adds j basis[h] leakage. What lies in the pilots' span cannot be seen.
-        spread = np.multiply(leakage.T[:, :, None], self._span[:, None, :], order="C")
-        hidden = self._basis @ spread.reshape(len(spread), -1).view(float)
-        unseen = hidden @ hidden.T
+        unseen = self._unseen(leakage)
         gram = (self._basis * power.sum(axis=0)) @ self._basis.T - unseen
         projections = self._basis @ across.T
         slot_variance = max(_mean_square(projections / gram.diagonal()[:, None]), _TINY)
@@ -100,6 +101,18 @@ class PhaseNoiseFilter:
         return Cleaned(
             cleaned, noise, max(chip_variance, 0.0) + slot_variance, slot_variance, penalty
         )
+
+    def _unseen(self, leakage: Complex) -> Real:
+        """Return the Gram matrix of what the harmonics add within the pilots' span, (H, H).
+
+        Harmonic h adds j basis[h] leakage.
+        """
+        if self._projector is not None:
+            overlaps = (leakage.T @ leakage.conj() * self._projector).real
+            return np.asarray(self._basis @ np.ascontiguousarray(overlaps) @ self._basis.T)
+        spread = np.multiply(leakage.T[:, :, None], self._span[:, None, :], order="C")
+        hidden = self._basis @ spread.reshape(len(spread), -1).view(float)
+        return np.asarray(hidden @ hidden.T)
 
     def estimate(self, cleaned: Cleaned) -> Estimate:
         """Estimate from cleaned slots, taking out phi's mean in each."""

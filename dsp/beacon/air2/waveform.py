@@ -72,11 +72,13 @@ class Transmitter2(Transmitter):
         fade = pulses.ramp(2 * unit)
         _write_beams(np.array(beams, complex), np.array(starts), fade, layout.carrier, out)
         if not layout.on_subcarriers:
-            times = np.arange(starts[1] - unit, plan_start + unit)
-            tones = pilots[:, (times - shift) % pilots.shape[1]] * layout.carrier[times]
+            first, stop = starts[1] - unit, plan_start + unit
+            columns = np.arange(first - shift, stop - shift) % pilots.shape[1]
+            tones = pilots.astype(np.complex64).take(columns, axis=1)
+            tones *= layout.carrier[first:stop]
             tones[:, : 2 * unit] *= fade
             tones[:, -2 * unit :] *= fade[::-1]
-            out[:, times[0] : times[-1] + 1] += tones
+            out[:, first:stop] += tones
 
         _modulate(out, 0, _call_envelope(call, layout.setup(scale)))
         if edges[0] > plan_start:

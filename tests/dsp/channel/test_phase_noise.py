@@ -41,6 +41,17 @@ def test_phase_noise_is_removed_and_measured(antennas):
     assert chip_variance == pytest.approx(expected, rel=0.15)
 
 
+@pytest.mark.parametrize("antennas", [4, 16])  # each is summed in its own order
+def test_what_the_pilots_hide_of_the_harmonics_is_their_projection(antennas):
+    rng = np.random.default_rng(1)
+    _, estimator, _ = scene(rng, antennas, 0.0)
+    phase_filter, pilots = PhaseNoiseFilter(estimator, 4), estimator.pilots
+    leakage = gaussian(rng, antennas, antennas) @ pilots
+    hidden = [(row * leakage) @ np.linalg.pinv(pilots) @ pilots for row in phase_filter._basis]
+    expected = np.array([[np.vdot(a, b).real for a in hidden] for b in hidden])
+    np.testing.assert_allclose(phase_filter._unseen(leakage), expected, atol=1e-9 * expected.max())
+
+
 def test_thermal_noise_is_not_taken_for_phase_noise():
     rng = np.random.default_rng(0)
     for _ in range(50):
