@@ -61,12 +61,13 @@ def one_round(link: LinkSettings, rate_hz: float, antennas: int) -> np.ndarray:
 
 
 def decode(path: Path, samples: np.ndarray, rate_hz: float, copies: int) -> tuple[float, float]:
-    """Decode `copies` of a round. Return the CPU seconds and the peak MB."""
+    """Decode `copies` of a round. Return the CPU seconds after start-up, and the peak MB."""
+    samples.tofile(short := path.with_stem("short"))
     with path.open("wb") as file:
         for _ in range(copies):
             samples.tofile(file)
     options = ["--rate", str(rate_hz), "--channels", str(samples.shape[1]), "--json"]
-    done = run_measured("decode", path, *options)
+    done = run_measured("decode", path, *options, warm_up=["decode", short, *options])
     reads = sum(tag["reads"] for tag in json.loads(done.output)["tags"])
     if reads != copies * SLOTS // 3:
         raise RuntimeError(f"read {reads} of {copies * SLOTS // 3} EPCs")
@@ -82,14 +83,13 @@ def main() -> None:
         for (name, link, rate_hz, antennas), size in runs:
             samples = one_round(link, rate_hz, antennas)
             copies = int(size / samples.nbytes) + 1
-            start_up = min(decode(path, samples, rate_hz, 1)[0] for _ in range(2))
             # Other work on the machine only ever adds time.
             tries = 3 if size < 1e9 else 1
-            seconds, peak_mb = min(decode(path, samples, rate_hz, copies + 1) for _ in range(tries))
+            seconds, peak_mb = min(decode(path, samples, rate_hz, copies) for _ in range(tries))
             print(
                 f"{name:17} at {rate_hz / 1e6:2.0f} MS/s x {antennas}, {size / 1e6:4.0f} MB: "
-                f"{copies * samples.size / (seconds - start_up) / 1e6:5.1f} million samples a "
-                f"second, peak {peak_mb:.0f} MB, start-up {start_up:.1f} s"
+                f"{copies * samples.size / seconds / 1e6:5.1f} million samples a "
+                f"second, peak {peak_mb:.0f} MB"
             )
 
 
