@@ -29,7 +29,7 @@ def kernel(function: Function) -> Function:
 def matrix_kernel(function: Function) -> Function:
     """As `kernel`, for loops over antennas or tags, which are too short to gain from vectors.
 
-    They are neither vectorised nor unrolled, which halves the code and the time to make it.
+    They are neither vectorised nor unrolled, which about halves LLVM's time on them.
     """
     return _cached(function, "ShortLoopCompiler")
 

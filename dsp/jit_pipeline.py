@@ -1,7 +1,7 @@
 """Numba's pipeline, less the work that the project's kernels do not need.
 
 It needs some of Numba's internals, so `dsp.jit` imports it only for the releases that it was tested
-with. Any other compiles the same code, in about half as much time again.
+with. Any other compiles the same code, more slowly.
 """
 
 from collections.abc import Iterator
