@@ -43,12 +43,7 @@ class Frame:
         self, call: Call, turns: tuple[Turn, ...], precoders: tuple[Complex, ...]
     ) -> "Frame":
         """Return a frame that is otherwise the same."""
-        frame = object.__new__(Frame)  # a frozen class's own __init__ takes thrice as long
-        vars(frame).update(
-            call=call, turns=turns, precoders=precoders, designed_in=self.designed_in,
-            pilot_gain=self.pilot_gain, beacon=self.beacon,
-        )  # fmt: skip
-        return frame
+        return Frame(call, turns, precoders, self.designed_in, self.pilot_gain, self.beacon)
 
 
 def needed_sinr(layout: Layout) -> float:

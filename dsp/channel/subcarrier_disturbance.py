@@ -28,10 +28,11 @@ def update_covariances(
         occupied[cycles[used[k]]] = 1
         occupied[min(3 * cycles[used[k]], length)] = 1  # a square wave's third harmonic
     free = 0.0
+    for b in range(len(bins)):
+        free += 1 - occupied[bins[b]]
     for k in range(len(totals)):
-        free = totals[k] = 0.0
+        totals[k] = 0.0
         for b in range(len(bins)):
-            free += 1 - occupied[bins[b]]
             totals[k] += nearness[k, b] * (1 - occupied[bins[b]])
     rest, outer = np.empty(size, np.complex128), np.empty(size * size, np.complex128)
     flat = local.reshape(beams, len(totals), size * size)

@@ -72,8 +72,10 @@ class Synchroniser:
         if expected is not None:
             if not self._fill(expected + length):
                 return self._lose()
-            call = self._log.known_call()
-            arrival = Arrival(expected, call) if call else self._find_near(expected)
+            call, reach = self._log.known_call(), self._layout.beacon_chip_samples
+            arrival = (
+                Arrival(expected, call) if call else self._find(expected - reach, expected + reach)
+            )
         slipped = expected is not None and arrival is None
         if arrival is None:
             expected = None
@@ -81,7 +83,7 @@ class Synchroniser:
                 length + max(one.longest_call for one in self._layouts) + self._margin
             ):
                 return self._lose()
-            arrival = self._find(0, length, self._call_reach)
+            arrival = self._find(0, length)
         if arrival is None:
             return self._skip(length)
 
@@ -108,15 +110,8 @@ class Synchroniser:
         self._next = self._margin
         return block
 
-    def _find_near(self, expected: int) -> Arrival | None:
-        reach = self._layout.beacon_chip_samples
-        # Most calls are short, and need few samples to be joined across two captures.
-        usual = self._layouts[0].call_samples * 5 // 4 + 2 * reach
-        first, last = expected - reach, expected + reach
-        return self._find(first, last, usual) or self._find(first, last, self._call_reach)
-
-    def _find(self, first: int, last: int, call_samples: int) -> Arrival | None:
-        earliest, samples = None, self._buffer.part(0, last + call_samples)
+    def _find(self, first: int, last: int) -> Arrival | None:
+        earliest, samples = None, self._buffer.part(0, last + self._call_reach)
         for layout in self._layouts:
             if last >= 0 and (arrival := find_call(samples, layout, max(0, first), last)):
                 earliest, found, last = arrival, layout, int(arrival.start) - layout.call_samples

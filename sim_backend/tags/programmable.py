@@ -1,7 +1,6 @@
 """What programmable tags of both air interfaces share: a detector, a clock, a switch and data."""
 
 from abc import ABC, abstractmethod
-from functools import lru_cache
 
 import numpy as np
 
@@ -113,7 +112,7 @@ class ProgrammableTag(ABC):
 
     def _switch(self, states: Bits, origin: float, offset: float, pitch: float) -> None:
         """Go through `states`, from `offset` after `origin` on, by the tag's own clock."""
-        edges = _counting(1 << len(states).bit_length())[: len(states) + 1] * (pitch * self._tick)
+        edges = np.arange(len(states) + 1.0) * (pitch * self._tick)
         edges += origin + self._delay + offset * self._tick
         self._switching.append((states, edges))
 
@@ -141,8 +140,3 @@ class ProgrammableTag(ABC):
         layout = self._layout
         pitch = layout.chip_samples * RATE_STEPS[step]
         self._switch(encode_bytes(layout.code, data), origin, offset, pitch)
-
-
-@lru_cache(maxsize=24)
-def _counting(count: int) -> Real:
-    return np.arange(float(count))

@@ -61,26 +61,27 @@ def _as_call(bits: bytes, tags: int, sounding: SoundingKind) -> Call | None:
 @matrix_kernel
 def _read_bits(samples: Complex, start: int, mixer: Complex, bits: Bits) -> tuple[int, float]:
     """Read the call whose first unit is at `start`. Return its bits' number, and how late it is."""
-    unit, count, place, notch = len(mixer), messages.CALL_BITS, -2 * len(_NOTCHES), 0
+    unit, count, found = len(mixer), messages.CALL_BITS, len(_NOTCHES)
+    notches = np.empty(found + len(bits) // 2, np.int64)
+    for k in range(found):
+        notches[k] = _NOTCHES[k]
+    for place in range(0, len(bits), 2):
+        if place == count:
+            break
+        # The next notch but one is at least 8 units on, so the deepest of these is the next.
+        nearest, symbol, deepest = notches[found - 1] + pulses.SHORTEST_UNITS, 0, np.inf
+        for trial in range(4):
+            level = _amplitude_at(samples, start + (nearest + trial) * unit, mixer)
+            if level < deepest:
+                symbol, deepest = trial, level
+        bits[place], bits[place + 1] = symbol >> 1, symbol & 1
+        notches[found], found = nearest + symbol, found + 1
+        if place == 0 and symbol == messages.LONG_CALL:
+            count = len(bits)
     before = after = 0.0
-    while place < count:
-        if place < 0:
-            notch = _NOTCHES[len(_NOTCHES) + place // 2]
-        else:
-            # The next notch but one is at least 8 units on, so the deepest of these is the next.
-            symbol, deepest = 0, np.inf
-            for trial in range(4):
-                at = start + (notch + pulses.SHORTEST_UNITS + trial) * unit
-                level = _amplitude_at(samples, at, mixer)
-                if level < deepest:
-                    symbol, deepest = trial, level
-            bits[place], bits[place + 1] = symbol >> 1, symbol & 1
-            notch += pulses.SHORTEST_UNITS + symbol
-            if place == 0 and symbol == messages.LONG_CALL:
-                count = len(bits)
-        before += _amplitude_at(samples, start + (notch - 1) * unit, mixer)
-        after += _amplitude_at(samples, start + (notch + 1) * unit, mixer)
-        place += 2
+    for k in range(found):
+        before += _amplitude_at(samples, start + (notches[k] - 1) * unit, mixer)
+        after += _amplitude_at(samples, start + (notches[k] + 1) * unit, mixer)
     # A late notch is deeper after its expected centre than before it.
     return count, (before - after) / (before + after + 1e-300) * 2 * unit / np.pi
 
